@@ -1,0 +1,47 @@
+"""The command line. Each command's module parses and prints, and imports the engine only when it runs."""
+
+import sys
+import warnings
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from pcreg.cli.console import say
+from pcreg.errors import InputError, PcregWarning
+from pcreg.version import __version__
+
+COMMANDS: tuple[str, ...] = ()
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pcreg {__version__}")
+        raise typer.Exit
+
+
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Register point clouds: align surveys, fit tie points, and apply the result.
+
+    Exit status 0: all done. 1: some tile or problem failed, and the rest were written. 2: refused.
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_overview)
+    for name in COMMANDS:
+        app.command(name)(import_module(f"pcreg.cli.{name}").command)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", PcregWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", "yellow")
+        try:
+            app(arguments, prog_name="pcreg")
+        except (InputError, OSError) as error:
+            named = isinstance(error, OSError) and error.filename
+            say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}", "red")  # type: ignore[union-attr]
+            sys.exit(2)

@@ -1,0 +1,16 @@
+"""How pcreg refuses, and how it warns."""
+
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """A call or a file that cannot be used. The message names the cause; the command line exits with 2."""
+
+
+class PcregWarning(UserWarning):
+    """Part of a job failed or rests on an assumption, and the rest went ahead."""
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
