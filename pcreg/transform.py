@@ -17,13 +17,13 @@ CONVENTIONS = ("position_vector", "coordinate_frame")
 ARCSECONDS_PER_RADIAN = 180 * 3600 / np.pi
 
 
-def _namespace(*values: Any) -> Any:
+def namespace(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def _product(a: Any, b: Any) -> Any:
+def product(a: Any, b: Any) -> Any:
     # A GPU multiplies float32 in TF32 unless told otherwise.
-    return np.matmul(a, b) if _namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+    return np.matmul(a, b) if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
 def _floats(value: Any) -> Any:
@@ -32,7 +32,7 @@ def _floats(value: Any) -> Any:
 
 def cross_matrix(v: Float[Any, "*batch 3"]) -> Float[Any, "*batch 3 3"]:
     """The matrix `[v]` for which `[v] w = v × w`."""
-    xp, x, y, z = _namespace(v), v[..., 0], v[..., 1], v[..., 2]
+    xp, x, y, z = namespace(v), v[..., 0], v[..., 1], v[..., 2]
     zero = xp.zeros_like(x)
     return xp.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).reshape(*x.shape, 3, 3)
 
@@ -67,7 +67,7 @@ class Transform:
                 f"got {rotation.shape} and {translation.shape}"
             )
         batch = np.broadcast_shapes(scale.shape, rotation.shape[:-2], translation.shape[:-1])
-        xp = _namespace(scale, rotation, translation)
+        xp = namespace(scale, rotation, translation)
         fields = zip((scale, rotation, translation), (batch, (*batch, 3, 3), (*batch, 3)), strict=True)
         self._store(*(a if a.shape == shape else xp.broadcast_to(a, shape) for a, shape in fields))
 
@@ -96,7 +96,7 @@ class Transform:
         m = _floats(matrix)
         if m.shape[-2:] != (4, 4):
             raise InputError(f"a matrix must have shape (…, 4, 4); got {m.shape}")
-        xp, linear = _namespace(m), m[..., :3, :3]
+        xp, linear = namespace(m), m[..., :3, :3]
         scale = xp.sqrt((linear**2).sum((-2, -1)) / 3)
         rotation = linear / xp.where(scale == 0, 1, scale)[..., None, None]
         if xp is np:
@@ -119,14 +119,14 @@ class Transform:
         v, shift = _floats(gibbs), _floats(translation)
         if v.shape[-1:] != (3,):
             raise InputError(f"a Gibbs vector must have shape (…, 3); got {v.shape}")
-        xp, cross = _namespace(v), cross_matrix(v)
-        turn = 2 * (cross + _product(cross, cross)) / (1 + (v**2).sum(-1))[..., None, None]
+        xp, cross = namespace(v), cross_matrix(v)
+        turn = 2 * (cross + product(cross, cross)) / (1 + (v**2).sum(-1))[..., None, None]
         identity = xp.broadcast_to(xp.eye(3, dtype=turn.dtype), turn.shape)
         return cls(scale, identity + turn, shift * np.ones(3) if shift.ndim == 0 else shift)
 
     @property
     def matrix(self) -> Float[Any, "*batch 4 4"]:
-        xp, linear = _namespace(*self.tree_flatten()[0]), self._linear
+        xp, linear = namespace(*self.tree_flatten()[0]), self._linear
         top = xp.concatenate([linear, self.translation[..., None]], -1)
         bottom = xp.broadcast_to(xp.asarray([0, 0, 0, 1], top.dtype), (*top.shape[:-2], 1, 4))
         return xp.concatenate([top, bottom], -2)
@@ -134,7 +134,7 @@ class Transform:
     @property
     def quaternion(self) -> Float[Any, "*batch 4"]:
         """The unit quaternion (w, x, y, z), with w ≥ 0."""
-        xp = _namespace(self.rotation)
+        xp = namespace(self.rotation)
         (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = (
             [self.rotation[..., i, j] for j in range(3)] for i in range(3)
         )
@@ -168,8 +168,8 @@ class Transform:
             raise InputError(f"points must have shape (…, 3); got {x.shape}")
         if x.ndim == 1:
             return self.apply(x[None])[..., 0, :]
-        moved, shift = _product(x, self._linear.swapaxes(-1, -2)), self.translation[..., None, :]
-        return moved + _namespace(moved).broadcast_to(shift, moved.shape)
+        moved, shift = product(x, self._linear.swapaxes(-1, -2)), self.translation[..., None, :]
+        return moved + namespace(moved).broadcast_to(shift, moved.shape)
 
     def inverse(self) -> Transform:
         back = Transform(1 / self.scale, self.rotation.swapaxes(-1, -2), 0 * self.translation)
@@ -180,7 +180,7 @@ class Transform:
         if not isinstance(other, Transform):
             return NotImplemented
         shift = self.apply(other.translation[..., None, :])[..., 0, :]
-        return Transform(self.scale * other.scale, _product(self.rotation, other.rotation), shift)
+        return Transform(self.scale * other.scale, product(self.rotation, other.rotation), shift)
 
     def __getitem__(self, index: Any) -> Transform:
         """Pick from a batch."""

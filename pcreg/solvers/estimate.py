@@ -1,0 +1,170 @@
+"""From moments to an estimate and its status, by any of the four methods."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float
+
+from pcreg.errors import InputError, require_choice
+from pcreg.solvers import bursa_wolf, chang, zavoti, zeng
+from pcreg.solvers.algebra import Matrix, Scalar, Vector, choose
+from pcreg.solvers.moments import Lengths, Moments
+from pcreg.status import Status
+
+METHODS = ("svd", "quaternion", "cayley", "wtls")
+SCALES = ("free", "fixed", *zavoti.SCALES)
+_ERRORS = {"both": (1.0, 1.0), "target": (0.0, 1.0), "source": (1.0, 0.0)}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimator:
+    """Point i has variance k_source / w per axis in the source, and k_target / w in the target."""
+
+    k_source: Scalar
+    k_target: Scalar
+    method: str = field(metadata={"static": True})
+    scale: str = field(metadata={"static": True})
+
+    @staticmethod
+    def checked(method: str, errors: Any, scale: str) -> "Estimator":
+        require_choice("method", method, METHODS)
+        require_choice("scale", scale, SCALES)
+        if method == "wtls" and scale in zavoti.SCALES:
+            raise InputError(f"scale={scale!r} goes with the closed forms; wtls takes 'free' or 'fixed'")
+        if isinstance(errors, str):
+            require_choice("errors", errors, _ERRORS)
+            return Estimator(*_ERRORS[errors], method, scale)
+        expected = InputError(f"errors must be a name, or two variances ≥ 0, not both 0; got {errors!r}")
+        try:
+            k_source, k_target = (k if isinstance(k, jax.core.Tracer) else float(k) for k in errors)
+        except (TypeError, ValueError):
+            raise expected from None
+        known = isinstance(k_source, float) and isinstance(k_target, float)
+        if known and not (min(k_source, k_target) >= 0 and 0 < k_source + k_target < np.inf):
+            raise expected
+        return Estimator(k_source, k_target, method, scale)
+
+    @property
+    def needs_scatters(self) -> bool:
+        return self.method in ("cayley", "wtls")
+
+    @property
+    def needs_lengths(self) -> bool:
+        return self.scale in ("sum", "regression")
+
+    @property
+    def unknowns(self) -> int:
+        return 6 if self.scale == "fixed" else 7
+
+    def residual_variance(self, s: Scalar) -> Scalar:
+        """q, the variance per axis of a residual of unit weight."""
+        return self.k_target + self.k_source * s * s
+
+
+class Estimate(NamedTuple):
+    scale: Scalar
+    rotation: Matrix
+    translation: Vector
+    squared_residuals: Scalar  # Σ w |r|², from the moments: it cancels when the fit is very close
+    status: Scalar
+    iterations: Scalar
+
+
+def estimate(
+    m: Moments, how: Estimator, lengths: Lengths | None = None, start: tuple[Scalar, Matrix] | None = None
+) -> Estimate:
+    """Solve every problem in `m`. `start` is a scale and a rotation for `wtls`."""
+    given_scale = zavoti.scale(how.scale, m, lengths) if how.scale in zavoti.SCALES else None
+
+    def scale_for(rotation: Matrix) -> Scalar:
+        if how.scale == "free":
+            return chang.scale(m, rotation.inner(m.cross.T), how.k_source, how.k_target)
+        return jnp.ones_like(m.weight) if given_scale is None else given_scale
+
+    iterations, unsettled = jnp.zeros_like(m.weight, jnp.int32), jnp.zeros_like(m.weight, bool)
+    if how.method == "cayley":
+        rotation = zavoti.rotation(m, zavoti.scale("rms", m, None) if given_scale is None else given_scale)
+        s = scale_for(rotation)
+    elif how.method == "wtls":
+        if start is None:
+            closed_form = _eigenvector_rotation(stop_gradient(m))
+            start = scale_for(closed_form), closed_form
+        elif how.scale == "fixed":
+            start = jnp.ones_like(m.weight), start[1]
+        end = zeng.iterate(*stop_gradient((m, *start, how.k_source, how.k_target)), how.scale == "free")
+        rotation, iterations, unsettled = _at_optimum(end.rotation, m.cross), end.iterations, end.moving
+        # The iteration's own scale, with the derivative of the optimum that it reached.
+        s = end.scale + (scale_for(rotation) - stop_gradient(scale_for(rotation)))
+    else:
+        held = stop_gradient(m)
+        found = chang.rotation(held.cross) if how.method == "svd" else _eigenvector_rotation(held)
+        rotation = _at_optimum(found, m.cross)
+        s = scale_for(rotation)
+
+    squared = jnp.maximum(m.target_spread - 2 * s * rotation.inner(m.cross.T) + s * s * m.source_spread, 0)
+    status = _status(*stop_gradient((m, s, squared, unsettled)))
+    translation = m.target_mean - rotation.apply(m.source_mean) * s
+    return Estimate(*nan_unless_ok(status, (s, rotation, translation, squared)), status, iterations)
+
+
+def nan_unless_ok(status: Scalar, values: Any) -> Any:
+    return choose(status == Status.OK.value, values, jax.tree.map(lambda _: jnp.nan, values))
+
+
+def _eigenvector_rotation(m: Moments) -> Matrix:
+    return bursa_wolf.rotation(m.cross, jnp.sqrt(m.source_spread) * jnp.sqrt(m.target_spread))
+
+
+@jax.custom_jvp
+def _at_optimum(rotation: Matrix, cross: Matrix) -> Matrix:
+    """Give a rotation that maximises trace(R H) its derivative with respect to H.
+
+    It follows from R H staying symmetric. Differentiating an SVD gives NaN when singular values are equal.
+    """
+    return rotation
+
+
+@_at_optimum.defjvp
+def _at_optimum_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    rotation = _at_optimum(*primals)
+    turn = (rotation @ primals[1]).inertia().inverse().apply((rotation @ tangents[1]).skew())
+    return rotation, Matrix(*(turn.cross(column) for column in rotation.T)).T
+
+
+def _status(m: Moments, s: Scalar, squared: Scalar, unsettled: Scalar) -> Scalar:
+    size = jnp.sqrt(m.cross.inner(m.cross))
+    cofactors = (m.cross * (1 / size)).cofactors()
+    breadth = jnp.sqrt(cofactors.inner(cofactors))  # about σ2 / σ1, the square of width over length
+    # Points on a line with noise: the width that the two sets share is no more than chance would give.
+    only_noise = (breadth < 1e-4) & (breadth * size * s * jnp.sqrt(m.count) < squared)
+    line = ~(breadth > 4000 * jnp.finfo(size.dtype).eps) | only_noise
+    causes = {
+        Status.TOO_FEW_POINTS: m.count < 3,
+        Status.NOT_FINITE: ~jnp.isfinite(m.source_spread + m.target_spread),
+        Status.DEGENERATE: line | ~(s > 0) | ~jnp.isfinite(squared),
+        Status.NOT_CONVERGED: unsettled,
+    }
+    status = jnp.full_like(size, Status.OK.value, jnp.int32)
+    for code, applies in reversed(causes.items()):
+        status = jnp.where(applies, code.value, status)
+    return status
+
+
+def variance_factor(squared_residuals: Scalar, count: Scalar, s: Scalar, how: Estimator) -> Scalar:
+    """sigma0²."""
+    return squared_residuals / (how.residual_variance(s) * (3 * count - how.unknowns))
+
+
+def cofactors(m: Moments, s: Scalar, rotation: Matrix, how: Estimator) -> Float[Array, "*batch 7 7"]:
+    """The covariance over sigma0² of the shift at the target's centroid, the turn, and the relative scale."""
+    scatter = zeng.adjusted_scatter(m, s, rotation, how.k_source, how.k_target) * (s * s)
+    q, spread = how.residual_variance(s), scatter.trace()
+    turn = ((scatter * (1 / spread)).inertia().inverse() * (q / spread)).array()
+    shift, zero = q / m.weight, jnp.zeros_like(spread)
+    diagonal = jnp.stack([shift, shift, shift, zero, zero, zero, q / spread * (how.unknowns == 7)], -1)
+    return (diagonal[..., None] * jnp.eye(7, dtype=spread.dtype)).at[..., 3:6, 3:6].set(turn)
