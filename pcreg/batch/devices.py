@@ -1,0 +1,82 @@
+"""Where kernels run, and in what precision."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from pcreg.errors import InputError, require_choice
+
+DEVICES = ("auto", "cpu", "gpu")
+PRECISIONS = ("float64", "float32")
+ALIGNMENT = 64  # bytes; JAX copies a NumPy array that starts anywhere else
+
+
+@dataclass(frozen=True)
+class Engine:
+    devices: tuple[Any, ...]
+    dtype: np.dtype
+
+    @staticmethod
+    def checked(device: str = "auto", precision: str = "float64") -> "Engine":
+        require_choice("device", device, DEVICES)
+        require_choice("precision", precision, PRECISIONS)
+        try:
+            found = jax.local_devices(backend=None if device == "auto" else device)
+        except RuntimeError:
+            remedy = ": install pcreg[cuda] and check the driver, or use the cpu" if device == "gpu" else ""
+            raise InputError(f"JAX finds no {device.upper()} on this machine{remedy}") from None
+        return Engine(tuple(found), np.dtype(precision))
+
+    @property
+    def on_cpu(self) -> bool:
+        return bool(self.devices[0].platform == "cpu")
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Enter this in each thread that calls a kernel. The caller's JAX settings come back on leaving."""
+        with (
+            jax.enable_x64(True),
+            jax.default_device(self.devices[0]),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+        ):
+            yield
+
+    def spread(self, arrays: Any) -> Any:
+        """Split the leading axes over the devices, whose number must divide them."""
+        if len(self.devices) == 1:
+            return arrays
+        mesh = Mesh(np.array(self.devices), ("batch",))
+        return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("batch")))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def use_persistent_cache() -> None:
+    """Keep compiled kernels between runs. It changes JAX's settings, so only pcreg's own processes call it."""
+    from platformdirs import user_cache_path
+
+    if not jax.config.jax_compilation_cache_dir:
+        folder = user_cache_path("pcreg") / "kernels"
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
