@@ -37,6 +37,13 @@ def cross_matrix(v: Float[Any, "*batch 3"]) -> Float[Any, "*batch 3 3"]:
     return xp.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).reshape(*x.shape, 3, 3)
 
 
+def orthonormal(rotation: Float[np.ndarray, "*batch 3 3"]) -> Float[np.ndarray, "*batch 3 3"]:
+    """The nearest exact rotation to a rounded one. Each Newton step doubles its digits."""
+    for _ in range(3):
+        rotation = 1.5 * rotation - 0.5 * rotation @ rotation.swapaxes(-1, -2) @ rotation
+    return rotation
+
+
 def rotation_angles(rotation: Float[np.ndarray, "3 3"], convention: str) -> Float[np.ndarray, "3"]:
     """PROJ's rx, ry and rz, in radians: `position_vector` is Rx·Ry·Rz, `coordinate_frame` its transpose."""
     require_choice("convention", convention, CONVENTIONS)

@@ -50,7 +50,9 @@ def _largest_root(h: Matrix, start: Scalar) -> Scalar:
         change = jnp.where((value > 0) & (slope > 64 * eps), value / slope, 0)
         return state[0] + 1, state[1] - change, jnp.any(change > 16 * eps)
 
-    return jax.lax.while_loop(lambda state: state[2] & (state[0] < _MOST_NEWTON_STEPS), step, (0, start, True))[1]
+    return jax.lax.while_loop(
+        lambda state: state[2] & (state[0] < _MOST_NEWTON_STEPS), step, (0, start, True)
+    )[1]
 
 
 def _null_vector(corner: Scalar, edge: Vector, block: Matrix) -> _Quaternion:

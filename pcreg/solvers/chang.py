@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from pcreg.solvers.algebra import Matrix, Scalar, Vector, choose
 from pcreg.solvers.moments import Moments
 
-_SWEEPS = 5  # Jacobi converges quadratically; the tests hold this against LAPACK on hard matrices
+_SWEEPS = 4  # Jacobi converges quadratically; the tests hold this against LAPACK on hard matrices
 
 
 def rotation(cross: Matrix) -> Matrix:

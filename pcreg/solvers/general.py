@@ -38,7 +38,9 @@ class _Pose(NamedTuple):
 
     def moved(self, motion: Float[Array, "7"]) -> "_Pose":
         turn = Matrix.from_quaternion(1, Vector.of(motion[3:6] / 2))
-        return _Pose(self.scale * jnp.exp(motion[6]), turn @ self.rotation, self.shift + Vector.of(motion[:3]))
+        return _Pose(
+            self.scale * jnp.exp(motion[6]), turn @ self.rotation, self.shift + Vector.of(motion[:3])
+        )
 
 
 def design_rows(offset: Vector, direction: Vector) -> Float[Array, "*batch 7 n"]:
@@ -67,7 +69,9 @@ def adjust(
     dx, dy = pairs.relative_to(m.source_mean, m.target_mean)
     weights = jnp.ones_like(dx.x) if pairs.weights is None else pairs.weights
     harmless = Matrix.symmetric(1, 0, 0, 1, 0, 1)
-    cx, cy = (choose(weights != 0, covariance, harmless) for covariance in (source_covariance, target_covariance))
+    cx, cy = (
+        choose(weights != 0, covariance, harmless) for covariance in (source_covariance, target_covariance)
+    )
     data = dx, dy, cx, cy, weights
     radius = stop_gradient(jnp.sqrt(m.target_spread / m.weight))
     free = jnp.arange(7) < 6 + free_scale

@@ -1,0 +1,60 @@
+"""Problems with their options, solved in the precision that was asked for."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from pcreg.batch import general, weighted
+from pcreg.batch.devices import Engine
+from pcreg.batch.outcome import Extras, Outcome
+from pcreg.batch.problems import Problems
+from pcreg.solvers.estimate import Estimator
+from pcreg.transform import orthonormal
+
+
+@dataclass(frozen=True)
+class Job:
+    problems: Problems
+    how: Estimator
+    # By name, so that a result can be pickled.
+    device: str
+    precision: str
+
+    def solve(self) -> tuple[Outcome, Extras | None]:
+        """The extras come too where they cost nothing more."""
+        engine = Engine.checked(self.device, self.precision)
+        if engine.dtype == np.float64:
+            return _solve(self.problems, self.how, engine)
+        centred, source_origin, target_origin = _centred(self.problems, engine.dtype)
+        outcome, extras = _solve(centred, self.how, engine)
+        # A rotation rounded to float32 would be half a metre out at map coordinates, once inverted.
+        outcome.rotation[:] = orthonormal(outcome.rotation)
+        outcome.translation[:] += target_origin - outcome.scale[:, None] * np.einsum(
+            "nij,nj->ni", outcome.rotation, source_origin
+        )
+        if extras is not None:
+            extras.uncertainty.centre[:] += target_origin
+        return outcome, extras
+
+
+def _solve(problems: Problems, how: Estimator, engine: Engine) -> tuple[Outcome, Extras | None]:
+    if not problems.has_covariances:
+        return weighted.solve(problems, how, engine), None
+    outcome, extras = general.solve(problems, how, engine)
+    return outcome._replace(mirrored=weighted.mirrored(problems, engine)), extras
+
+
+def _centred(
+    problems: Problems, dtype: np.dtype
+) -> tuple[Problems, Float[np.ndarray, "problems 3"], Float[np.ndarray, "problems 3"]]:
+    """Move each problem to its centroid, and only then round it."""
+    weights = problems.used * 1.0 if problems.weights is None else problems.weights
+    columns, origins = problems.columns(), []
+    with np.errstate(all="ignore"):
+        share = (weights / problems.for_each_pair(problems.sums(weights)))[:, None]
+        for frame in ("source", "target"):
+            origins.append(problems.sums(np.where(share > 0, columns[frame] * share, 0)))
+            columns[frame] = columns[frame] - problems.for_each_pair(origins[-1])
+        rounded = {name: column.astype(dtype) for name, column in columns.items()}
+    return replace(problems, **rounded), origins[0], origins[1]
