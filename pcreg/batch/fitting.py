@@ -1,15 +1,18 @@
 """`fit`: the transform between known pairs of points."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pcreg.batch import weighted
 from pcreg.batch.devices import Engine
 from pcreg.batch.job import Job
 from pcreg.batch.outcome import Outcome
 from pcreg.batch.problems import Problems
 from pcreg.batch.result import Fit
+from pcreg.batch.robust import checked_threshold, only, sift, usable_pairs
 from pcreg.errors import InputError, PcregWarning, require_choice
 from pcreg.solvers.estimate import METHODS, Estimator
 from pcreg.status import Status
@@ -58,10 +61,19 @@ def fit(
     problems = Problems.checked(source, target, initial, weights=weights, **covariances)
     how = Estimator.checked(_method(method, problems), errors, scale)
     engine = Engine.checked(device, precision)
+    threshold = checked_threshold(robust)
 
     borrowed = len(problems.source) > _MOST_PAIRS_COPIED
     job = Job(problems if borrowed else problems.copy(), how, device, precision)
+    if robust:
+        usable = only(job.problems, usable_pairs(problems))
+        inliers, unmatched = sift(usable, threshold, scale != "fixed", engine)
+        job = replace(job, problems=only(usable, inliers))
     outcome, extras = job.solve()
+    if robust:
+        outcome.status[unmatched] = Status.NO_MATCH
+        # In a mirrored frame only the pairs near one plane agree, and they do not show the mirror.
+        outcome.mirrored[:] = weighted.mirrored(usable, Engine.checked(device))
     _warn(outcome, single=problems.layout == "single")
     return Fit(job, outcome, extras, borrowed)
 

@@ -30,11 +30,10 @@ def solve(problems: Problems, how: Estimator, engine: Engine) -> tuple[Outcome, 
     )
 
     def work(group: Group) -> None:
-        packed = jax.tree.map(lambda column: group.pack(column[group.rows], engine), columns)
-        initial = jax.tree.map(
-            lambda field: padded(field[group.members], group.height, engine), problems.initial
-        )
-        found, centre = jax.device_get(_solve(in_precision(how, engine), *engine.spread((*packed, initial))))
+        tables = jax.tree.map(lambda column: group.table(column[group.rows]), columns)
+        initial = None if problems.initial is None else problems.initial[group.members]
+        chunk = jax.tree.map(lambda values: padded(values, group.height, engine), (*tables, initial))
+        found, centre = jax.device_get(_solve(in_precision(how, engine), *engine.spread(chunk)))
         results = *jax.tree.leaves(found.transform), found.sigma0, found.status, found.iterations
         for whole, part in zip(
             (*outcome[:6], *uncertainty), (*results, centre, found.covariance), strict=True

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from pcreg.batch.chunks import chunk_size, padded, spans
+from pcreg.batch.chunks import chunk_size, spans
 from pcreg.batch.devices import Engine
 from pcreg.batch.problems import Problems
 
@@ -18,11 +18,11 @@ class Group(NamedTuple):
     present: Bool[np.ndarray, "members width"]
     height: int
 
-    def pack(self, values: Shaped[np.ndarray, "pairs ..."], engine: Engine) -> np.ndarray:
+    def table(self, values: Shaped[np.ndarray, "pairs ..."]) -> Shaped[np.ndarray, "members width ..."]:
         """Lay out the values of `rows`, with zeros after each problem's last pair."""
         table = np.zeros((*self.present.shape, *values.shape[1:]), values.dtype)
         table[self.present] = values
-        return padded(table, self.height, engine)
+        return table
 
     def unpack(self, table: Shaped[np.ndarray, "height width ..."]) -> Shaped[np.ndarray, "pairs ..."]:
         return table[: len(self.members)][self.present]

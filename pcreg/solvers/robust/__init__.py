@@ -1,0 +1,6 @@
+"""Find the pairs that agree on one transform, when many are wrong. Memory is linear in the number of pairs."""
+
+from pcreg.solvers.robust.consensus import Consensus, find_consensus
+from pcreg.solvers.robust.matches import Matches
+
+__all__ = ["Consensus", "Matches", "find_consensus"]
