@@ -1,0 +1,37 @@
+"""Files in and out: clouds, tables of points, and stored transforms."""
+
+from pcreg.io.atomic import atomic_write, refuse_overwrite, remove_stale
+from pcreg.io.cloud import Chunk, Cloud, Written
+from pcreg.io.formats import describe, is_cloud_file, is_text_cloud, read, stream, write_moved
+from pcreg.io.frames import Description, require_one_frame
+from pcreg.io.lines import LineChooser
+from pcreg.io.open3d_loader import import_open3d
+from pcreg.io.pairs import read_pairs
+from pcreg.io.ties import Control, Ties, read_control, read_tie_lists, read_ties
+from pcreg.io.units import parse_unit
+
+__all__ = [
+    "Chunk",
+    "Cloud",
+    "Control",
+    "Description",
+    "LineChooser",
+    "Ties",
+    "Written",
+    "atomic_write",
+    "describe",
+    "import_open3d",
+    "is_cloud_file",
+    "is_text_cloud",
+    "parse_unit",
+    "read",
+    "read_control",
+    "read_pairs",
+    "read_tie_lists",
+    "read_ties",
+    "refuse_overwrite",
+    "remove_stale",
+    "require_one_frame",
+    "stream",
+    "write_moved",
+]

@@ -1,0 +1,47 @@
+"""The values that the readers and writers hand over."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt16
+
+CHUNK_POINTS = 1_000_000
+NOISE_CLASSES = (7, 18)
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """A file's points in its own units, with its normals and its colours (0 to 1) where it has them."""
+
+    points: Float[np.ndarray, "n 3"]
+    normals: Float[np.ndarray, "n 3"] | None = None
+    colors: Float[np.ndarray, "n 3"] | None = None
+
+    def __repr__(self) -> str:
+        return f"Cloud({len(self.points):,} points)"
+
+
+class Chunk(NamedTuple):
+    """Consecutive points of a file. Those that are not `usable` move with it but stay out of matching."""
+
+    points: Float[np.ndarray, "n 3"]
+    usable: Bool[np.ndarray, " n"]
+    source_id: UInt16[np.ndarray, " n"] | None = None
+    gps_time: Float[np.ndarray, " n"] | None = None
+
+
+class Written(NamedTuple):
+    path: Path
+    notes: tuple[str, ...] = ()
+
+
+Chooser = Callable[[Chunk], Int[np.ndarray, " n"]]
+
+
+def usable_classes(classes: Collection[int] | None) -> Bool[np.ndarray, "256"]:
+    """For each class number, whether its points take part in matching."""
+    every = np.arange(256)
+    return ~np.isin(every, NOISE_CLASSES) & (classes is None or np.isin(every, list(classes)))

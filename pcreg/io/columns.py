@@ -1,0 +1,118 @@
+"""What a table's column headings mean."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pcreg.io import fields
+
+
+def _by_word(meanings: dict[str, str]) -> dict[str, str]:
+    return {word: meaning for meaning, words in meanings.items() for word in words.split()}
+
+
+_AXES = _by_word(
+    {
+        "x": "x e east easting eastings rechtswert",
+        "y": "y n north northing northings hochwert",
+        "z": "z h height ht elevation elev el altitude alt level rl up hohe",
+    }
+)
+_SIDES = _by_word(
+    {
+        "source": "source src s from old local moving before original 1 a",
+        "target": "target tgt trg t dst dest destination to new global reference ref fixed after 2 b",
+    }
+)
+_OTHERS = _by_word(
+    {
+        "id": "id name point pt pnt p no nr number label station pointid pointname pointno pointnumber ptid "
+        "ptno tie tieid gcp gcpid marker",
+        "weight": "weight weights w wt",
+        "role": "role use usage",
+        "type": "type",
+        "pair": "pair pairid pairname problem",
+        "sigma": "sigma sd std stdev stddev accuracy precision",
+        "degrees": "lat latitude lon long lng longitude",
+    }
+)
+_FILLERS = {"m", "ft", "mm", "cm", "usft", "ftus", "metres", "meters", "feet", "coord", "coordinate", "pos"}
+_NOT_POSITIONS = {
+    "sigma",
+    "sd",
+    "std",
+    "d",
+    "delta",
+    "diff",
+    "res",
+    "residual",
+    "err",
+    "error",
+    "normal",
+    "v",
+}
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+
+
+class Heading(NamedTuple):
+    """`meaning` is an axis, one of the other known columns, or empty. `side` is source, target or empty."""
+
+    meaning: str
+    side: str = ""
+    qualified: bool = False
+
+
+def heading_of(text: str) -> Heading:
+    text = unicodedata.normalize("NFKD", text[:200]).encode("ascii", "ignore").decode()
+    bracketed = [word for word in _BRACKETS.findall(text.casefold()) if word in _SIDES and len(word) > 1]
+    text = _BRACKETS.sub(" ", text)
+    if fields.plain(text) in {name for spelling in fields.NORMALS for name in spelling}:
+        return Heading("")
+    words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+    words = [word for word in words if word not in _FILLERS] + bracketed
+    if other := _OTHERS.get("".join(words)):
+        return Heading(other)
+    if len(words) == 1 and words[0] not in _AXES:
+        words = _unglued(words[0])
+    axes = [_AXES[word] for word in words if word in _AXES]
+    rest = [word for word in words if word not in _AXES]
+    if len(set(axes)) != 1 or _NOT_POSITIONS.intersection(rest) or len(rest) > 2:
+        return Heading("")
+    return Heading(axes[0], next((_SIDES[word] for word in rest if word in _SIDES), ""), bool(rest))
+
+
+def _unglued(word: str) -> list[str]:
+    """The side and the axis in `sourcex` or `xs`."""
+    for cut in range(1, len(word)):
+        first, second = word[:cut], word[cut:]
+        if (first in _SIDES and second in _AXES) or (first in _AXES and second in _SIDES):
+            # "to", "be" and "an" are words of a title, so a one-letter side pairs only with x, y or z.
+            if len(word) > 3 or {first, second} & {"x", "y", "z"}:
+                return [first, second]
+    return [word]
+
+
+def is_header(cells: Sequence[str]) -> bool:
+    meanings = [heading_of(cell).meaning for cell in cells]
+    return len({"x", "y", "z"}.intersection(meanings)) >= 2 or meanings.count("degrees") >= 2
+
+
+def rejoined(words: Sequence[str]) -> list[str]:
+    """The headings of a header split at spaces, with "Source X (m)" and "Point ID" made one again."""
+    headings: list[str] = []
+    for word in words:
+        last = headings[-1].casefold() if headings else ""
+        completes = (len(last) > 1 and last in _SIDES) or (
+            last == "point" and heading_of(word).meaning == "id"
+        )
+        if headings and (completes or _BRACKETS.fullmatch(word)):
+            headings[-1] += f" {word}"
+        else:
+            headings.append(word)
+    return headings
+
+
+def unit_in(text: str) -> str:
+    """What a heading such as "Easting (ft)" has in brackets."""
+    return next(iter(_BRACKETS.findall(text[:200])), "")

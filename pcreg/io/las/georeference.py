@@ -1,0 +1,95 @@
+"""A LAS file's CRS and units, from its WKT record or its GeoTIFF keys."""
+
+import struct
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pcreg.io.frames import Frame, crs_label, parse_crs, split_crs
+from pcreg.io.las.layout import Layout
+from pcreg.io.units import METRE, Unit, unit_of_code, unit_of_length
+
+_MODEL, _GEOGRAPHIC, _PROJECTED, _UNIT, _VERTICAL, _VERTICAL_UNIT = 1024, 2048, 3072, 3076, 4096, 4099
+_MODEL_GEOGRAPHIC, _MODEL_GEOCENTRIC, _USER_DEFINED = 2, 3, 32767
+
+
+def frame_of(layout: Layout, unit_given: bool) -> Frame:
+    wkt = layout.body((b"LASF_Projection", 2112)).partition(b"\0")[0].strip()
+    directory = layout.body((b"LASF_Projection", 34735))
+    frame = _frame(wkt, directory) if wkt or directory else Frame()
+    on_the_globe = bool((np.abs(layout.claimed_bounds[:2]) <= 360).all())
+    if unit_given:
+        return replace(frame, geographic=frame.geographic and on_the_globe)
+    # Only degrees are stored a thousand times more finely across than up.
+    if frame.wkt is None and on_the_globe and layout.scales[:2].max() <= min(1e-6, 1e-3 * layout.scales[2]):
+        return replace(frame, geographic=True)
+    return frame
+
+
+@lru_cache(maxsize=256)
+def _frame(wkt: bytes, directory: bytes) -> Frame:
+    keys, warnings = _keys(directory), []
+    crs = parse_crs(wkt.decode(errors="replace")) if wkt else None
+    if wkt.strip(b"'\"") and crs is None:
+        warnings.append("its WKT record is not a CRS that PROJ can read, and was ignored")
+    wkt_rules = crs is not None
+    if crs is None:
+        crs = _crs_of_keys(keys)
+    flat, upright = split_crs(crs)
+    geographic = flat.is_geographic if flat else keys.get(_MODEL) == _MODEL_GEOGRAPHIC
+
+    conflicts: list[str] = []
+    axes = crs.axis_info if crs else []
+    across = (
+        None if geographic or not flat else unit_of_length(axes[0].unit_conversion_factor, axes[0].unit_name)
+    )
+    across = _settle("horizontal", across, unit_of_code(keys.get(_UNIT)), wkt_rules, conflicts) or METRE
+    has_height = upright is not None or len(axes) > 2
+    up = unit_of_length(axes[-1].unit_conversion_factor, axes[-1].unit_name) if has_height else None
+    up = _settle("vertical", up, unit_of_code(keys.get(_VERTICAL_UNIT)), wkt_rules, conflicts) or across
+    return Frame(
+        across,
+        up,
+        crs and crs.to_wkt(),
+        crs and crs_label(crs),
+        geographic,
+        tuple(warnings),
+        tuple(conflicts),
+    )
+
+
+def _settle(
+    direction: str, of_crs: Unit | None, of_key: Unit | None, wkt_rules: bool, conflicts: list[str]
+) -> Unit | None:
+    # A unit key beside an EPSG code is how GeoTIFF says "this projection, but in feet".
+    chosen = (of_crs or of_key) if wkt_rules else (of_key or of_crs)
+    if chosen and of_crs and of_key and of_crs != of_key:
+        conflicts.append(
+            f"its CRS gives the {direction} unit as {of_crs.name} but its GeoTIFF key as {of_key.name}; "
+            f"taking {chosen.name}, unless --unit says otherwise"
+        )
+    return chosen
+
+
+def _keys(directory: bytes) -> dict[int, int]:
+    entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
+    return {key: value for key, place, _, value in entries if place == 0}
+
+
+def _crs_of_keys(keys: dict[int, int]) -> Any:
+    # Beside a user-defined projection, the geographic key names only its datum.
+    unprojected = keys.get(_MODEL) in (_MODEL_GEOGRAPHIC, _MODEL_GEOCENTRIC) or not keys.keys() & {
+        _MODEL,
+        _PROJECTED,
+    }
+    code = keys.get(_GEOGRAPHIC if unprojected else _PROJECTED, 0)
+    if not 0 < code < _USER_DEFINED or (flat := parse_crs(f"EPSG:{code}")) is None:
+        return None
+    if keys.get(_MODEL) == _MODEL_GEOCENTRIC and flat.is_geographic:
+        return None
+    upright = parse_crs(f"EPSG:{keys[_VERTICAL]}") if _VERTICAL in keys else None
+    if upright is not None and upright.is_vertical:
+        return parse_crs(f"EPSG:{code}+{keys[_VERTICAL]}") or flat
+    return flat

@@ -1,0 +1,87 @@
+"""Moving LAS records on their integer grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pcreg.io.las.layout import Layout
+from pcreg.io.las.normals import Component, turn_normals
+from pcreg.io.las.points import MATCHING, POSITION, Raw, chunk_of, fields_of, raw_chunks
+from pcreg.io.motion import Matrix, Motion
+
+_LARGEST = 2**31 - 1
+
+
+class OffGridError(Exception):
+    """A moved point does not fit in 32 bits with these scales and offsets."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    scales: Float[np.ndarray, "3"]
+    offsets: Float[np.ndarray, "3"]
+
+
+class Extent:
+    """The least and the greatest value seen on each axis."""
+
+    def __init__(self) -> None:
+        self.low, self.high = np.full(3, np.inf), np.full(3, -np.inf)
+
+    def include(self, values: Float[np.ndarray, "3 n"]) -> None:
+        self.low, self.high = np.minimum(self.low, values.min(1)), np.maximum(self.high, values.max(1))
+
+    @property
+    def fits(self) -> np.ndarray:
+        return (self.low >= -_LARGEST - 1) & (self.high <= _LARGEST)
+
+
+def _placed(layout: Layout, raw: Raw, motion: Motion, grid: Grid) -> Iterator[tuple[Any, Matrix, np.ndarray]]:
+    """Each group of rows with its matrix, and its new (3, n) position in whole steps of the grid."""
+    integers = fields_of(layout, raw)["xyz"]
+    for rows, matrix in motion.groups(partial(chunk_of, layout, raw)):
+        # From steps to steps in one product, which is exact for the identity.
+        linear = matrix[:3, :3] * layout.scales / grid.scales[:, None]
+        shift = (matrix[:3, :3] @ layout.offsets - grid.offsets + matrix[:3, 3]) / grid.scales
+        steps = linear @ integers[rows].T.astype(np.float64, order="C")
+        steps += shift[:, None]
+        yield rows, matrix, np.rint(steps, out=steps)
+
+
+def move_records(
+    layout: Layout, raw: Raw, motion: Motion, grid: Grid, normals: list[Component], extent: Extent
+) -> None:
+    fields = fields_of(layout, raw)
+    for rows, matrix, steps in _placed(layout, raw, motion, grid):
+        extent.include(steps)
+        if not extent.fits.all():
+            raise OffGridError
+        for axis in range(3):
+            fields["xyz"][rows, axis] = steps[axis]
+        if (matrix[:3, :3] == np.eye(3)).all():
+            continue
+        with np.errstate(invalid="ignore", over="ignore"):
+            if "waveform_direction" in (fields.dtype.names or ()):
+                fields["waveform_direction"][rows] = fields["waveform_direction"][rows] @ matrix[:3, :3].T
+            if normals:
+                turn_normals(normals, raw, rows, matrix)
+
+
+def fitting_grid(layout: Layout, motion: Motion) -> Grid:
+    """A grid that holds the moved points, measured from the points since a header's bounds may be wrong."""
+    old, extent = Grid(layout.scales, layout.offsets), Extent()
+    for raw in raw_chunks(layout, POSITION if motion.choose is None else MATCHING):
+        for _, _, steps in _placed(layout, raw, motion, old):
+            extent.include(steps)
+    # A whole number of steps from the old offsets, so that a point that stays put is not rounded again.
+    middle = np.round((extent.low + extent.high) / 2, -5)
+    reach = np.maximum(extent.high - middle, middle - extent.low) + 2
+    coarsening = 10 ** np.maximum(np.ceil(np.log10(reach / _LARGEST)), 0)
+    return Grid(
+        np.where(extent.fits, old.scales, old.scales * coarsening),
+        np.where(extent.fits, old.offsets, old.offsets + middle * old.scales),
+    )

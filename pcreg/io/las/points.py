@@ -1,0 +1,149 @@
+"""Reading the point records of a LAS or LAZ file, a chunk at a time."""
+
+import struct
+from collections.abc import Collection, Iterator
+from typing import Any, BinaryIO
+
+import lazrs
+import numpy as np
+from jaxtyping import UInt8
+
+from pcreg.errors import InputError
+from pcreg.io import cloud
+from pcreg.io.access import damage_reported, require_count
+from pcreg.io.las.layout import LASZIP, RECORD_BYTES, Layout
+
+Raw = UInt8[np.ndarray, "n bytes"]
+
+EVERYTHING = lazrs.SELECTIVE_DECOMPRESS_ALL
+POSITION = lazrs.SELECTIVE_DECOMPRESS_Z
+MATCHING = (
+    POSITION
+    | lazrs.SELECTIVE_DECOMPRESS_CLASSIFICATION
+    | lazrs.SELECTIVE_DECOMPRESS_FLAGS
+    | lazrs.SELECTIVE_DECOMPRESS_POINT_SOURCE_ID
+    | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
+)
+_CHUNK_BYTES = 128 * 2**20
+
+
+def fields_of(layout: Layout, raw: Raw) -> np.ndarray:
+    """A writable view of the few fields that pcreg needs; every other byte is left as it is."""
+    number = layout.point_format
+    extended = number >= 6
+    places: dict[str, tuple[Any, int]] = {
+        "xyz": (("<i4", 3), 0),
+        "flags": ("u1", 15),
+        "class": ("u1", 16 if extended else 15),
+        "source_id": ("<u2", 20 if extended else 18),
+    }
+    if number not in (0, 2):
+        places["gps_time"] = ("<f8", 22 if extended else 20)
+    if number in (4, 5, 9, 10):
+        places["waveform_direction"] = (("<f4", 3), RECORD_BYTES[number] - 12)
+    formats, offsets = zip(*places.values(), strict=True)
+    spec: Any = {"names": list(places), "formats": formats, "offsets": offsets, "itemsize": raw.shape[1]}
+    return raw.view(np.dtype(spec))[:, 0]
+
+
+def positions(layout: Layout, raw: Raw, out: np.ndarray | None = None) -> np.ndarray:
+    integers = fields_of(layout, raw)["xyz"]
+    points = np.empty((len(raw), 3)) if out is None else out
+    # By column, because NumPy is slow to broadcast over an innermost axis of three.
+    for axis in range(3):
+        np.add(integers[:, axis] * layout.scales[axis], layout.offsets[axis], out=points[:, axis])
+    return points
+
+
+def chunk_of(layout: Layout, raw: Raw, classes: Collection[int] | None = None) -> cloud.Chunk:
+    fields, allowed = fields_of(layout, raw), cloud.usable_classes(classes)
+    if layout.point_format >= 6:
+        usable = allowed[fields["class"]] & (fields["flags"] & 4 == 0)
+    else:
+        # One byte holds the class in its low five bits, and the withheld flag in its top one.
+        byte = np.arange(256)
+        usable = (allowed[byte & 31] & (byte < 128))[fields["class"]]
+    times = None if layout.point_format in (0, 2) else fields["gps_time"].copy()
+    return cloud.Chunk(positions(layout, raw), usable, fields["source_id"].copy(), times)
+
+
+def raw_chunks(layout: Layout, layers: int = EVERYTHING) -> Iterator[Raw]:
+    """The point records as bytes. In LAZ of formats 6 to 10, only the chosen `layers` are decoded."""
+    largest_block = check_points(layout)
+    if not layout.count:
+        return
+    step = min(cloud.CHUNK_POINTS, _CHUNK_BYTES // layout.record_bytes)
+    with layout.path.open("rb") as file:
+        file.seek(layout.points_start)
+        decompressor = _decompressor(layout, file, layers, largest_block) if layout.compressed else None
+        for first in range(0, layout.count, step):
+            raw = np.zeros((min(step, layout.count - first), layout.record_bytes), np.uint8)
+            if decompressor is None:
+                require_count(layout.path, first + len(raw), first + file.readinto(raw.data) // raw.shape[1])
+            else:
+                with damage_reported(layout.path, lazrs.LazrsError):
+                    decompressor.decompress_many(raw.reshape(-1))
+            yield raw
+
+
+def _decompressor(layout: Layout, file: BinaryIO, layers: int, largest_block: int) -> Any:
+    # The parallel decoder holds a whole block for each thread, and needs the table of blocks.
+    parallel = 0 < largest_block * layout.record_bytes <= _CHUNK_BYTES
+    kind = lazrs.ParLasZipDecompressor if parallel else lazrs.LasZipDecompressor
+    with damage_reported(layout.path, lazrs.LazrsError):
+        return kind(file, layout.body(LASZIP), lazrs.DecompressionSelection(layers))
+
+
+def check_points(layout: Layout) -> int:
+    """Check the header's count against what is stored. Returns the points in the largest LAZ block, or 0."""
+    path, end = layout.path, layout.points_start + layout.count * layout.record_bytes
+    if not layout.compressed:
+        spare, odd = divmod(layout.points_end - end, layout.record_bytes)
+        if spare and not odd and any(layout.read(end, end + layout.record_bytes)):
+            raise _uncounted(layout)
+        return 0
+    if not (settings := layout.body(LASZIP)):
+        raise InputError(f"{path} is damaged: it is marked as compressed, but has no LASzip record")
+    with path.open("rb") as file, damage_reported(path, lazrs.LazrsError, struct.error):
+        vlr = lazrs.LazVlr(settings)
+        if vlr.item_size() != layout.record_bytes:
+            raise InputError(
+                f"{path} is damaged: its header and its LASzip record disagree on a point's size"
+            )
+        # The oldest LAZ is one stream with no blocks, and an empty file may have no table.
+        if settings[0] == 1 or (not layout.count and layout.points_end - layout.points_start <= 16):
+            return 0
+        blocks = _blocks(layout, file, vlr)
+    require_count(path, layout.count, sum(blocks))
+    fewest = sum(blocks) if vlr.uses_variable_size_chunks() else sum(blocks[:-1])
+    if layout.count < fewest:
+        raise _uncounted(layout)
+    return max(blocks, default=0)
+
+
+def _blocks(layout: Layout, file: BinaryIO, vlr: Any) -> list[int]:
+    """The points in each block. lazrs aborts the process on sizes it cannot allocate, so they are checked."""
+    file.seek(layout.points_start)
+    (table,) = struct.unpack("<q", file.read(8))
+    if table == -1:
+        file.seek(-8, 2)
+        (table,) = struct.unpack("<q", file.read(8))
+    room = table - layout.points_start
+    if 8 <= room and table + 8 <= layout.points_end:
+        file.seek(table)
+        if struct.unpack("<II", file.read(8))[1] <= room:
+            file.seek(layout.points_start)
+            blocks = lazrs.read_chunk_table(file, vlr)
+            if sum(size for _, size in blocks) <= room:
+                return [count for count, _ in blocks]
+    raise InputError(
+        f"{layout.path} is cut short or damaged: the table that ends its compressed points is missing; "
+        "copy it again from its source"
+    )
+
+
+def _uncounted(layout: Layout) -> InputError:
+    return InputError(
+        f"{layout.path} holds more points than the {layout.count:,} that its header claims; "
+        "repair the header first, for example with `lasinfo -repair_counters`"
+    )

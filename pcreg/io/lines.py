@@ -1,0 +1,52 @@
+"""Telling which flight line each point belongs to."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pcreg.io.cloud import Chunk
+
+Line = tuple[int | None, tuple[float, float] | None]
+
+
+class _Timetable:
+    """The first line whose span holds each time. Spans include both ends, and may overlap."""
+
+    def __init__(self, spans: dict[int, tuple[float, float] | None]) -> None:
+        timed = {line: (s[0], np.nextafter(s[1], np.inf)) for line, s in spans.items() if s is not None}
+        self.untimed = min(spans.keys() - timed.keys(), default=-1)
+        self.edges = np.unique(np.array(list(timed.values()), np.float64))
+        self.owner = np.full(len(self.edges) + 1, self.untimed)
+        for line in sorted(timed, reverse=True):
+            first, last = np.searchsorted(self.edges, timed[line], "right")
+            self.owner[first:last] = line
+
+    def __call__(self, times: Float[np.ndarray, " n"] | None) -> Int[np.ndarray, " n"] | int:
+        return self.untimed if times is None else self.owner[np.searchsorted(self.edges, times, "right")]
+
+
+class LineChooser:
+    """Gives each point the index of its line, or -1. The most specific line that fits a point has it.
+
+    A line is a point source id, a span of GPS time, or both; None leaves that condition out.
+    """
+
+    def __init__(self, lines: Sequence[Line]) -> None:
+        spans: dict[int | None, dict[int, tuple[float, float] | None]] = defaultdict(dict)
+        for index, (source_id, span) in enumerate(lines):
+            spans[source_id][index] = span
+        self._timetables = {source_id: _Timetable(own) for source_id, own in spans.items()}
+
+    def __call__(self, chunk: Chunk) -> Int[np.ndarray, " n"]:
+        chosen, times = np.full(len(chunk.points), -1), chunk.gps_time
+        if chunk.source_id is not None:
+            order, counts = np.argsort(chunk.source_id, kind="stable"), np.bincount(chunk.source_id)
+            ends = np.cumsum(counts)
+            for source_id in self._timetables.keys() & set(np.flatnonzero(counts).tolist()):
+                rows = order[ends[source_id] - counts[source_id] : ends[source_id]]
+                chosen[rows] = self._timetables[source_id](None if times is None else times[rows])
+        if None in self._timetables:
+            chosen = np.where(chosen < 0, self._timetables[None](times), chosen)
+        return chosen

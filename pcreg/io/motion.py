@@ -1,0 +1,86 @@
+"""Moving points and their direction vectors, by one matrix or by one for each flight line."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from pcreg.errors import InputError
+from pcreg.io.cloud import Chooser, Chunk
+
+Matrix = Float[np.ndarray, "4 4"]
+Vectors = Float[np.ndarray, "n 3"]
+
+
+class Motion:
+    def __init__(self, matrices: Float[ArrayLike, "*k 4 4"], choose: Chooser | None = None) -> None:
+        stack = np.asarray(matrices, np.float64)
+        if stack.ndim not in (2, 3) or stack.shape[-2:] != (4, 4):
+            raise InputError(f"matrices must have shape (4, 4) or (K, 4, 4); got {stack.shape}")
+        self.matrices, self.choose = stack.reshape(-1, 4, 4), choose
+        if choose is None and len(self.matrices) != 1:
+            raise InputError("several matrices need a `choose` that gives each point its own")
+        for matrix in self.matrices:
+            require_affine(matrix, "the matrix")
+
+    @property
+    def turns(self) -> bool:
+        return not (self.matrices[:, :3, :3] == np.eye(3)).all()
+
+    @property
+    def moves(self) -> bool:
+        return not (self.matrices == np.eye(4)).all()
+
+    def groups(self, chunk: Callable[[], Chunk]) -> Iterator[tuple[Any, Matrix]]:
+        """Each matrix in use, after the rows that it moves. The chunk is made only if it is needed."""
+        if self.choose is None:
+            yield slice(None), self.matrices[0]
+            return
+        points = chunk()
+        index = np.asarray(self.choose(points))
+        if index.shape != points.usable.shape or ((index < -1) | (index >= len(self.matrices))).any():
+            raise InputError(f"`choose` must give each point an index from -1 to {len(self.matrices) - 1}")
+        # NumPy sorts 16-bit keys by radix, in linear time however many lines there are.
+        order = np.argsort(index.astype(np.int16) if len(self.matrices) < 2**15 else index, kind="stable")
+        counts = np.bincount(index.astype(np.intp) + 1)
+        ends = np.cumsum(counts)
+        for slot in np.flatnonzero(counts):
+            rows = order[ends[slot] - counts[slot] : ends[slot]]
+            yield (
+                (slice(None) if len(rows) == len(index) else rows),
+                (self.matrices[slot - 1] if slot else np.eye(4)),
+            )
+
+
+def require_affine(matrix: Matrix, name: str) -> None:
+    if not np.isfinite(matrix).all() or np.abs(matrix).max() > 1e30:
+        raise InputError(f"{name} holds a value that is not finite, or is absurdly large")
+    if np.abs(matrix[3] - [0, 0, 0, 1]).max() > 1e-9:
+        transposed = not matrix[:3, 3].any() and matrix[3, 3] == 1
+        hint = "; it looks transposed: the shift belongs in the last column" if transposed else ""
+        raise InputError(f"the last row of {name} must be 0 0 0 1{hint}")
+    if np.linalg.matrix_rank(matrix[:3, :3]) < 3:
+        raise InputError(f"{name} is singular: it would flatten the cloud")
+
+
+def is_rotation(linear: Float[np.ndarray, "3 3"], tolerance: float = 1e-12) -> bool:
+    return bool(np.abs(linear @ linear.T - np.eye(3)).max() <= tolerance and np.linalg.det(linear) > 0)
+
+
+def moved(matrix: Matrix, points: Vectors) -> Vectors:
+    """The points after the move. One that is not finite marks a gap, and stays as it is."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        result = points @ matrix[:3, :3].T + matrix[:3, 3]
+    return np.where(np.isfinite(points).all(1, keepdims=True), result, points)
+
+
+def turned_normals(matrix: Matrix, normals: Vectors) -> Vectors:
+    """Normals that stay perpendicular to the moved surface, at the length they had."""
+    if (matrix[:3, :3] == np.eye(3)).all():
+        return normals
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        turned = normals @ np.linalg.inv(matrix[:3, :3])
+        turned *= (np.linalg.norm(normals, axis=1) / np.linalg.norm(turned, axis=1))[:, None]
+    return np.where(np.isfinite(turned).all(1, keepdims=True), turned, normals)

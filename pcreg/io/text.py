@@ -1,0 +1,113 @@
+"""Text as people and spreadsheets save it: its encoding, its separator and its numbers."""
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from pcreg.errors import InputError
+from pcreg.io.access import require_file
+
+TABLE_LIMIT_BYTES = 2**30
+SPACES = " "
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_PLAIN_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011\u00a0\u202f\u2009\u2019", "----   '")
+_SIMPLE = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eEdD][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+
+
+def encoding_of(path: Path, start: bytes) -> str:
+    """The encoding of a file that starts with these bytes; Windows-1252 if it is no form of Unicode."""
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive, not text; save the sheet as CSV")
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" in start:
+        even, odd = start[0::2].count(0), start[1::2].count(0)
+        if max(even, odd) < len(start) / 4 or min(even, odd) > len(start) / 16:
+            raise InputError(f"{path} is not text: it holds zero bytes")
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def read_text(path: str | Path, limit: int = TABLE_LIMIT_BYTES) -> tuple[str, str]:
+    """A whole file's text, with plain line ends, and the encoding that it was in."""
+    path = require_file(path)
+    if path.stat().st_size > limit:
+        raise InputError(f"{path} is larger than {limit // 2**20:,} MiB, the limit for this kind of file")
+    content = path.read_bytes()
+    encoding = encoding_of(path, content)
+    try:
+        text = content.decode(encoding, "replace" if encoding == "cp1252" else "strict")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is cut short or is not {encoding} text, at byte {error.start:,}") from None
+    return re.sub(r"\r+\n?", "\n", text).translate(_INVISIBLE), encoding
+
+
+def number_in(cell: str) -> tuple[float, str | None] | None:
+    """A cell's value and the decimal mark that it shows, or None if it is not a number.
+
+    A lone point or comma is taken as the decimal mark; the caller checks that the file agrees on one.
+    """
+    if not cell.isascii():
+        cell = cell.translate(_PLAIN_SIGNS)
+    cell = cell.removeprefix("'")
+    if simple := _SIMPLE.fullmatch(cell):
+        return float(cell.replace(",", ".").lower().replace("d", "e")), simple[1] or simple[2]
+    if grouped := _GROUPED.fullmatch(cell):
+        implied = {".": ",", ",": "."}.get(grouped[1])
+        return float(cell.replace(grouped[1], "").replace(",", ".")), grouped[2] or implied
+    return None
+
+
+def split(line: str, separator: str) -> list[str]:
+    """One line's cells, trimmed and unquoted."""
+    if '"' not in line:
+        return line.split() if separator == SPACES else [cell.strip() for cell in line.split(separator)]
+    if separator == SPACES:
+        return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
+    with suppress(csv.Error):
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    return [line]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "//"))
+
+
+def separator_of(lines: Sequence[str]) -> str:
+    """The separator under which the most lines hold three numbers."""
+
+    def count_numbers(line: str, separator: str) -> int:
+        cells = split(line, separator)
+        # Split at its commas, "961,784 238,950" would seem to hold the number "784 238".
+        return sum(
+            number_in(cell) is not None and not (separator == "," and " " in cell and "." not in cell)
+            for cell in cells
+        )
+
+    def score(separator: str) -> int:
+        return sum(count_numbers(line, separator) >= 3 for line in lines)
+
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    # Spaces also pad the other separators and fill titles, so they must win clearly.
+    scores[SPACES] = (scores[SPACES] + 1) // 2 if any(scores[s] for s in _SEPARATORS[:-1]) else scores[SPACES]
+    if not any(scores.values()):
+        return next((mark for mark in _SEPARATORS if any(mark in line for line in lines)), SPACES)
+    return max(scores, key=scores.__getitem__)
