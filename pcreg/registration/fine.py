@@ -1,0 +1,197 @@
+"""Fine registration: from wide cells on a sample of the points to narrow cells on all of them."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from pcreg.registration.cells import Tally
+from pcreg.registration.directions import Directions, mass_matrix, split_directions
+from pcreg.registration.driver import Job
+from pcreg.registration.passes import Pass, measure
+from pcreg.registration.patches import Patches, cut_patches, overlap_share
+from pcreg.registration.sampling import Points, thinned
+from pcreg.solvers.motion import as_motion, as_transform
+from pcreg.transform import Transform
+import os
+DEBUG = os.environ.get("DBG")
+
+_SAMPLE = 15_000  # points of both clouds in the overlap, at the coarsest level
+_LEVEL_RATIO = 24  # the most that the points may multiply from one level to the next
+_MOST_PATCHES = 192
+_GRIDS = 2  # passes that are averaged at the end
+_MOST_SLACK = 0.04  # in cell sides
+# How much wider than the sample's own the first cells are.
+WIDE, NARROW, WIDEST = (3.0, 1.7), (1.4,), (7.0, 4.0, 2.0)
+
+_Sides = Float[np.ndarray, " patches"]
+_Motion = Float[np.ndarray, "7"]
+
+
+@dataclass
+class Descent:
+    """The state of one pair's iteration."""
+
+    initial: Transform
+    model: str
+    centre: Float[np.ndarray, "3"]
+    mass: Float[np.ndarray, "7 7"]
+    pose: Transform
+    blur: float = np.inf  # the misalignment still expected
+    slack: float = 0.0  # the misfit that no transform removes, as from drift or a scanner's calibration
+    passes: int = 0
+    work: int = 0
+    settled: bool = False
+    side: float = field(init=False)
+    last: Pass = field(init=False)
+    last_step: _Motion = field(init=False)
+    directions: Directions = field(init=False)
+    response: Float[np.ndarray, " d"] = field(init=False)
+
+    @property
+    def reach(self) -> float:
+        """A direction known no better than this is as good as unknown to cells of the present size."""
+        return 0.25 * self.side
+
+    def length(self, motion: _Motion) -> float:
+        """How far a motion moves the overlap, RMS."""
+        return float(np.sqrt(motion @ self.mass @ motion))
+
+    def distance_from(self, pose: Transform) -> float:
+        return self.length(as_motion(self.pose @ pose.inverse(), self.centre))
+
+    def covariance(self) -> Float[np.ndarray, "7 7"]:
+        """Of the last pass's solution, were its cells independent."""
+        firm, total = self.directions.determined / self.response, self.last.total
+        return firm @ firm.T * (total.pull / max(total.agreement, 1))
+
+    def noise(self) -> float:
+        return float(np.sqrt((self.covariance() * self.mass).sum()))
+
+    def look(self, patches: Patches, sides: _Sides) -> Job[None]:
+        self.side = float(np.median(sides))
+        self.blur = min(self.blur, 0.1 * self.side)
+        blur = max(self.blur, self.slack)
+        self.last = found = yield from measure(patches, self.pose, self.centre, sides, blur, self.passes)
+        self.work += len(sides)
+        self.passes, total = self.passes + 1, found.total
+        self.directions = split_directions(
+            found.normal, found.cross, self.mass, self.model, total.agreement, self.reach
+        )
+        # Binning again undoes part of each step, as do the robust loss and noise in the normals.
+        # This estimate of what remains never doubles a step that would have been exact.
+        self.response = np.clip(self.directions.reality**2 * (0.9 if self.blur else 0.75), 0.35, 1)
+
+    def step(self, share: float = 1.0, restore: bool = False) -> float:
+        """Move by a share of the last pass's solution, and return that solution's length.
+
+        `restore` also takes back all earlier movement in the directions that are undetermined.
+        """
+        firm, _, loose = self.directions
+        motion = firm @ (self.last.gradients.sum(0) @ firm / self.response)
+        length = self.length(motion)
+        motion *= share * min(1, 0.7 * self.side / max(length, 1e-300))
+        if restore and loose.size:
+            so_far = as_motion(self.pose @ self.initial.inverse(), self.centre)
+            motion -= loose @ (loose.T @ self.mass @ so_far)
+        self.last_step, self.pose = motion, as_transform(motion, self.centre) @ self.pose
+        total=self.last.total
+        if DEBUG: print(f"  {self.passes} P{len(self.last.gradients)} side {self.side:.2f} blur {self.blur:.4f} {self.slack:.4f} cells {total.cells:.0f} len {length:.4f} noise {self.noise():.4f} ag {total.agreement/max(total.cells,1):.2f} mates {total.source_mates/total.source_points:.1f} {total.target_mates/total.target_points:.1f}")
+        return length
+
+
+def descend(
+    source: Points, target: Points, initial: Transform, model: str, dtype: np.dtype, widenings: tuple[float, ...], voxel: float = 0.0
+) -> Job[Descent | None]:
+    """None if the clouds share no ground. `voxel` is the side of the voxels that they were thinned to."""
+
+    def cut(share: float, pose: Transform, most: int, margin: float = 0.0) -> Patches | None:
+        patches = cut_patches(*_sample(source, target, share), pose, dtype, most, margin)
+        # The map shows a wall's points as crowded, though they are no closer together than any others.
+        return patches and replace(patches, sides=np.maximum(patches.sides, 3 * voxel / np.sqrt(share)))
+
+    share = min(1, _SAMPLE / (len(source) + len(target)) / max(overlap_share(source, target, initial), 0.01))
+    patches = cut(share, initial, 4, margin=0.02)
+    while patches is None and share < 1:
+        share = min(1, 8 * share)
+        patches = cut(share, initial, 4, margin=0.02)
+    if patches is None:
+        return None
+    state = _start(patches, initial, model)
+    for widening in widenings:
+        # Fewer cells than this would follow their own noise.
+        widening = min(widening, np.sqrt(patches.ends[:, 1].sum() / (1500 if widening <= 3 else 300)))
+        if widening > 1.2:
+            yield from _approach(state, patches, patches.sides * widening)
+    yield from _approach(state, patches, patches.sides)
+
+    levels = int(np.ceil(np.log(1 / share) / np.log(_LEVEL_RATIO) - 0.1))
+    for level in range(1, levels):
+        patches = cut(share ** (1 - level / levels), state.pose, 6)
+        if patches is not None:
+            yield from _approach(state, patches, patches.sides)
+
+    for _ in range(3):
+        cut_at, patches = state.pose, cut(1, state.pose, _MOST_PATCHES)
+        if patches is None:
+            return None
+        if len(patches.sides) > 8:
+            few = patches.some(4)
+            yield from _approach(state, few, few.sides, tolerance=0, noises=4)
+        yield from _polish(state, patches)
+        if state.distance_from(cut_at) < 2 * state.side:
+            break
+    return state
+
+
+def _sample(source: Points, target: Points, share: float) -> tuple[Points, Points]:
+    """That share of all the points, taken evenly from the two clouds as far as the smaller allows."""
+    count = int(share * (len(source) + len(target)))
+    counts = [max(count // 2, count - len(other)) for other in (target, source)]
+    return (source, target) if share == 1 else (thinned(source, counts[0]), thinned(target, counts[1]))
+
+
+def _start(patches: Patches, initial: Transform, model: str) -> Descent:
+    spans = zip(patches.points, patches.ends, strict=True)
+    sample = np.concatenate([p[start : end : max(1, (end - start) // 64)] for p, (start, end) in spans])
+    sample = sample + patches.origins[1]
+    distances = np.linalg.norm(sample - np.median(sample, 0), axis=1)
+    sample = sample[distances <= 3 * np.quantile(distances, 0.9)]
+    return Descent(initial, model, sample.mean(0), mass_matrix(sample - sample.mean(0)), initial)
+
+
+def _approach(
+    state: Descent, patches: Patches, sides: _Sides, tolerance: float = 0.04, noises: float = 1.5
+) -> Job[None]:
+    """Iterate until a step is within `tolerance` cell sides, or is no more than noise."""
+    for _ in range(8):
+        yield from state.look(patches, sides)
+        length = state.step()
+        state.blur = 0.3 * length
+        if length < max(max(tolerance, 0.003) * state.side, noises * state.noise()):
+            return
+
+
+def _polish(state: Descent, patches: Patches) -> Job[None]:
+    """Iterate until the steps are noise, then average over a few grids."""
+    sides, averaged, state.settled = patches.sides, 1, False
+    state.blur = 0 if state.blur < 0.01 * np.median(sides) else state.blur
+    for _ in range(16):
+        yield from state.look(patches, sides)
+        total, sides = state.last.total, _resized(sides, state.last.by_patch)
+        length = state.step(1 / averaged, restore=True)
+        quiet = state.length(state.last_step) * averaged < max(4 * state.noise(), 0.004 * state.side, state.slack / 2)
+        state.blur = 0 if length < max(4 * state.noise(), 0.03 * state.side) else 0.3 * length
+        if total.agreement < 0.65 * total.cells and state.slack < _MOST_SLACK * state.side and not state.blur:
+            state.slack, quiet = min(max(2 * state.slack, 0.01 * state.side), _MOST_SLACK * 1.01 * state.side), False
+        averaged = averaged + 1 if quiet else 1
+        if averaged > _GRIDS:
+            state.settled = True
+            return
+
+
+def _resized(sides: _Sides, tally: Tally) -> _Sides:
+    """Wider cells where the sparser cloud does not fill them, as in trees and on walls."""
+    source, target = (tally.source_mates, tally.source_points), (tally.target_mates, tally.target_points)
+    mates = np.minimum(*(np.maximum(mates / np.maximum(points, 1), 0.1) for mates, points in (source, target)))
+    return sides * np.clip(np.sqrt(5 / mates), 1, 2)

@@ -1,0 +1,163 @@
+"""Register one pair, and judge the result against the clouds."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from pcreg.registration import fine
+from pcreg.registration.directions import nearest_in_model, split_directions
+from pcreg.registration.driver import Job
+from pcreg.registration.sampling import Points, evened, is_uneven, thinned
+from pcreg.solvers.motion import as_motion, as_transform, displacements, propagate
+from pcreg.status import Status
+from pcreg.transform import Transform
+
+FEWEST_POINTS = 50
+_SCALE_CHANGE = 1.25  # the most that the fine registration may stretch or shrink a cloud
+_MOST_CELLS = 20_000
+
+_Matrix = Float[np.ndarray, "7 7"]
+
+
+class SmoothCells(NamedTuple):
+    """Shared cells on smooth surfaces, in the target's frame, with the source where its match puts it."""
+
+    positions: Float[np.ndarray, "n 3"]
+    normals: Float[np.ndarray, "n 3"]
+    gaps: Float[np.ndarray, " n"]  # how far the source lies above the target
+
+    def gaps_after(self, change: Transform) -> Float[np.ndarray, " n"]:
+        """The gaps were the source moved on by `change`. Comparing on the same cells is fair to both."""
+        return self.gaps + ((change.apply(self.positions) - self.positions) * self.normals).sum(1)
+
+    def thinned(self, most: int) -> "SmoothCells":
+        chosen = np.linspace(0, len(self.gaps) - 1, min(most, len(self.gaps))).astype(int)
+        return SmoothCells(*(values[chosen] for values in self))
+
+
+def separation(gaps: Float[np.ndarray, " n"]) -> float:
+    """The RMS of the gaps, with the largest twentieth capped so that a parked car does not set it."""
+    if not len(gaps):
+        return np.nan
+    squares = gaps**2
+    cap = np.partition(squares, int(0.95 * len(gaps)))[int(0.95 * len(gaps))]
+    return float(np.sqrt(np.minimum(squares, cap).mean()))
+
+
+def _no_cells() -> SmoothCells:
+    return SmoothCells(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Match:
+    """Matrices are those of a motion about `centre`, in the target's frame. A failed match has a status only."""
+
+    status: Status
+    transform: Transform = field(default_factory=lambda: Transform.from_matrix(np.full((4, 4), np.nan)))
+    centre: Float[np.ndarray, "3"] = field(default_factory=lambda: np.zeros(3))
+    mass: _Matrix = field(default_factory=lambda: np.eye(7))
+    covariance: _Matrix = field(default_factory=lambda: np.full((7, 7), np.nan))  # nil where undetermined
+    information: _Matrix = field(default_factory=lambda: np.zeros((7, 7)))  # its inverse, where determined
+    undetermined: Float[np.ndarray, "7 u"] = field(default_factory=lambda: np.zeros((7, 0)))
+    matches: int = 0
+    side: float = np.nan  # of its cells
+    likeness: float = 0.0
+    cells: SmoothCells = field(default_factory=_no_cells)
+
+    @property
+    def found(self) -> bool:
+        return self.status in (Status.OK, Status.PARTIAL)
+
+
+def match(
+    source: Points, target: Points, initial: Transform, model: str, dtype: np.dtype, persist: bool = True
+) -> Job[Match]:
+    """Start with wide cells. If that fails and `persist` is set, try narrow ones, then very wide ones."""
+    if min(len(thinned(source, 1024)), len(thinned(target, 1024))) < FEWEST_POINTS:
+        return Match(Status.TOO_FEW_POINTS)
+    if not np.isfinite(initial.matrix).all():
+        return Match(Status.NOT_FINITE)
+    scan = is_uneven(source) or is_uneven(target)
+    attempts = [(fine.WIDE, 8 * scan), (fine.NARROW, 8 * scan), (fine.WIDEST, 24 if scan else 3)]
+    results = []
+    for widenings, points_per_voxel in attempts if persist else attempts[:1]:
+        *clouds, voxel = evened(source, target, initial.scale, points_per_voxel) if points_per_voxel else (source, target, 0.0)
+        # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
+        widest = "similarity" if model == "similarity" else "rigid"
+        state = yield from fine.descend(*clouds, initial, widest, dtype, widenings, voxel)
+        results.append(_judged(state, model, scan))
+        if state is None or results[-1].status == Status.OK or (results[-1].found and results[-1].likeness > 0.9):
+            break
+    return min(results, key=lambda result: (not result.found, result.status * result.found, -result.likeness))
+
+
+def _judged(state: fine.Descent | None, model: str, scan: bool) -> Match:
+    if state is None or state.last.total.cells < 8:
+        return Match(Status.NO_OVERLAP)
+    total, partial = state.last.total, bool(state.directions.undetermined.size)
+    # The cosine of the two clouds' densities over all cells: about 1 for the same place, whatever the
+    # densities, and under 0.6 for a wrong one. A station's shadows lower it. Where some direction is
+    # free, the ground alone may be what agrees, so more is asked.
+    likeness = float(total.cross_mates / np.sqrt(max(total.source_mates * total.target_mates, 1)))
+    alike = likeness >= (0.75 if partial else 0.5 if scan else 0.6)
+    agreed = total.agreement >= (0.64 if partial else 0.6) * total.cells and total.mixed >= 0.7 * total.cells
+    bounded = abs(np.log(state.pose.scale / state.initial.scale)) < np.log(_SCALE_CHANGE)
+    if not (alike and agreed and bounded and state.directions.determined.size):
+        return Match(Status.NO_MATCH, likeness=likeness)
+    if not state.settled:
+        return Match(Status.NOT_CONVERGED, likeness=likeness)
+
+    offsets, normals, gaps = state.last.smooth_cells(_MOST_CELLS)
+    gaps = gaps + ((displacements(offsets) @ state.last_step) * normals).sum(1)
+    covariance, loose = state.covariance() * _correlation(state), state.directions.undetermined
+    filled = loose @ loose.T * (covariance * state.mass).sum()
+    keep = np.eye(7) - loose @ loose.T @ state.mass
+    result = Match(
+        Status.PARTIAL if partial else Status.OK,
+        state.pose,
+        state.centre,
+        state.mass,
+        covariance,
+        propagate(keep.T, _inverse(covariance + filled)),
+        loose,
+        int(total.cells),
+        state.side,
+        likeness,
+        SmoothCells(offsets + state.centre, normals, gaps),
+    )
+    return result if model == state.model else _narrowed(result, state, model)
+
+
+def _inverse(covariance: _Matrix) -> _Matrix:
+    """Over the unknowns that have a variance."""
+    sigmas = np.sqrt(np.diag(covariance))
+    units = np.outer(*2 * [1 / np.where(sigmas > 0, sigmas, np.inf)])
+    return np.linalg.pinv(covariance * units, 1e-13, hermitian=True) * units
+
+
+def _correlation(state: fine.Descent) -> float:
+    """How much more the patches disagree than independent cells would: a jackknife over the patches."""
+    pulls, total = state.last.gradients @ state.directions.determined, state.last.total
+    if len(pulls) < 2:
+        return 1.0
+    spread = ((pulls - pulls.mean(0)) ** 2).mean(1).sum() * len(pulls) / (len(pulls) - 1)
+    return max(1.0, float(spread * total.agreement / max(total.pull, 1e-300)))
+
+
+def _narrowed(rigid: Match, state: fine.Descent, model: str) -> Match:
+    """The least-squares solution of the same equations within a model that has fewer unknowns."""
+    found, centre, change = state.last, rigid.centre, rigid.transform @ state.initial.inverse()
+    firm, _, loose = split_directions(found.normal, found.cross, rigid.mass, model, found.total.agreement, state.reach)
+    start = nearest_in_model(change, change.inverse().apply(centre), model)
+    projection = firm @ firm.T @ found.normal
+    transform = as_transform(projection @ as_motion(change @ start.inverse(), centre), centre) @ start @ state.initial
+    return replace(
+        rigid,
+        status=Status.PARTIAL if loose.size else Status.OK,
+        transform=transform,
+        covariance=propagate(projection, rigid.covariance),
+        undetermined=loose,
+        cells=rigid.cells._replace(gaps=rigid.cells.gaps_after(transform @ rigid.transform.inverse())),
+    )

@@ -1,0 +1,81 @@
+"""What `register` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from pcreg.registration.directions import in_words
+from pcreg.registration.match import Match, separation
+from pcreg.solvers.motion import displacements, parameter_covariance, propagate
+from pcreg.status import Status
+from pcreg.transform import Transform
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Registration:
+    """One pair's result, or a batch's with a leading axis. A failed pair has NaN for its floats."""
+
+    transform: Transform
+    status: Any
+    undetermined: tuple[Any, ...]  # in words, one entry a direction; for a batch, one tuple a pair
+    matches: Any  # the cells that the clouds share
+    rms_before: Any  # along the normal, on smooth surfaces
+    rms_after: Any
+    _centre: Float[np.ndarray, "*batch 3"] = field()
+    _covariance: Float[np.ndarray, "*batch 7 7"] = field()
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "*batch 7 7"]:
+        """Of tx ty tz, rx ry rz (radians, a small turn after R) and s. Undetermined directions add nothing."""
+        return parameter_covariance(self._covariance, self._centre, self.transform)
+
+    def covariance_at(self, points: Float[ArrayLike, "... 3"]) -> Float[np.ndarray, "... 3 3"]:
+        """The covariance of these source points once moved, from the parameters alone."""
+        offsets = self.transform.apply(np.atleast_2d(points)) - self._centre[..., None, :]
+        covariances = propagate(displacements(offsets), self._covariance[..., None, :, :])
+        return covariances[..., 0, :, :] if np.ndim(points) == 1 else covariances
+
+    def __repr__(self) -> str:
+        if np.ndim(self.status):
+            codes, counts = np.unique(self.status, return_counts=True)
+            tally = ", ".join(f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True))
+            return f"Registration of {len(self.status)} pairs: {tally}"
+        lines = [f"Registration: {self.status.name} ({self.status.message})"]
+        if self.matches:
+            shift = self._centre - self.transform.inverse().apply(self._centre)
+            turn = np.degrees(2 * np.arccos(min(self.transform.quaternion[0], 1)))
+            lines += [
+                "  shift at the overlap  {:+.4f} {:+.4f} {:+.4f}".format(*shift)
+                + f"  ± {np.sqrt(np.trace(self._covariance[:3, :3])):.2g}",
+                f"  turn, scale           {turn:.5f}°, {self.transform.scale:.7f}",
+                f"  separation            {self.rms_before:.4f} before, {self.rms_after:.4f} after",
+                f"  matched cells         {self.matches}",
+            ]
+        if self.undetermined:
+            lines.append(f"  undetermined          {'; '.join(self.undetermined)}")
+        return "\n".join(lines)
+
+
+def summarise(found: Match, initial: Transform) -> Registration:
+    return Registration(
+        found.transform,
+        found.status,
+        in_words(found.undetermined, found.mass),
+        found.matches,
+        separation(found.cells.gaps_after(initial @ found.transform.inverse())),
+        separation(found.cells.gaps),
+        found.centre,
+        found.covariance,
+    )
+
+
+def stack(results: list[Registration]) -> Registration:
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(result, name) for result in results])
+
+    transform = Transform(*map(np.array, zip(*(r.transform.tree_flatten()[0] for r in results), strict=True)))
+    rest = map(column, ("matches", "rms_before", "rms_after", "_centre", "_covariance"))
+    return Registration(transform, column("status"), tuple(r.undetermined for r in results), *rest)
