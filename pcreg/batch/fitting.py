@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcreg.batch import weighted
+from pcreg.batch import mirror, weighted
 from pcreg.batch.devices import Engine
 from pcreg.batch.job import Job
 from pcreg.batch.outcome import Outcome
@@ -99,9 +99,5 @@ def _warn(outcome: Outcome, single: bool) -> None:
         told = (f"{cause.name}{among(outcome.status == cause)}: {cause.message}" for cause in causes)
         warnings.warn(f"the fit failed. {'. '.join(told)}", PcregWarning, stacklevel=3)
     if outcome.mirrored.any():
-        warnings.warn(
-            f"the two frames look mirrored{among(outcome.mirrored)}, and no rotation can fit that. "
-            "Are easting and northing swapped, or is one axis reversed, in one of them?",
-            PcregWarning,
-            stacklevel=3,
-        )
+        message = f"the two frames look mirrored{among(outcome.mirrored)}. {mirror.REMEDY}"
+        warnings.warn(message, PcregWarning, stacklevel=3)

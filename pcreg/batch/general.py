@@ -1,4 +1,4 @@
-"""Problems with a 3×3 covariance for each point. The iteration revisits the points, so they are padded whole."""
+"""Problems with a 3×3 covariance for each point. Each step revisits the points, so they go whole."""
 
 import jax
 import numpy as np

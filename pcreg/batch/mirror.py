@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from pcreg.solvers.algebra import Scalar
 from pcreg.solvers.moments import Moments
 
+REMEDY = "Are easting and northing swapped, or is one axis reversed, in one of the frames?"
 _CHANCE = 1e-6  # how often noise alone may pass for a mirror
 
 

@@ -95,36 +95,30 @@ def _matches(
     problems: Problems, group: Group, threshold: float | None, free_scale: bool, engine: Engine
 ) -> Matches:
     counts = problems.sizes[group.members]
-    source, target = (group.table(points[group.rows]) for points in (problems.source, problems.target))
-    # Medians of a few pairs, because a wrong pair can be anywhere.
-    some = (np.arange(9) % np.maximum(counts, 1)[:, None])[..., None]
-    origins = [
-        np.median(np.take_along_axis(points, some, 1), 1, keepdims=True) for points in (source, target)
-    ]
-    x, y = (
-        (points - o) * group.present[..., None] for points, o in zip((source, target), origins, strict=True)
-    )
-
-    (x_size, x_reach), (y_size, y_reach) = (
-        (np.median(np.abs(np.take_along_axis(points, some, 1)).max(-1), -1), np.abs(origin).max((1, 2)))
-        for points, origin in zip((x, y), origins, strict=True)
-    )
+    x, x_size, x_reach = _centred(group.table(problems.source[group.rows]), counts)
+    y, y_size, y_reach = _centred(group.table(problems.target[group.rows]), counts)
     scale = np.divide(y_size, x_size, out=np.ones_like(x_size), where=free_scale & (x_size > 0))
     rounding = (
         np.finfo(np.float64).eps * (y_reach + scale * x_reach) + 8 * np.finfo(engine.dtype).eps * y_size
     )
 
     assert problems.weights is not None
-    matches = Matches(
-        Vector.of(x),
-        Vector.of(y),
-        group.table(problems.weights[group.rows]),
-        _sites(x, None if free_scale else threshold),
-        _sites(y, threshold),
-        counts.astype(np.int32),
-        _ROUNDINGS * rounding,
-    )
-    return jax.tree.map(lambda values: padded(values, group.height, engine), matches)
+    weights = group.table(problems.weights[group.rows])
+    sites = _sites(x, None if free_scale else threshold), _sites(y, threshold)
+    fields = Vector.of(x), Vector.of(y), weights, *sites, counts.astype(np.int32), _ROUNDINGS * rounding
+    return Matches(*jax.tree.map(lambda values: padded(values, group.height, engine), fields))
+
+
+def _centred(
+    points: Float[np.ndarray, "problems n 3"], counts: Int[np.ndarray, " problems"]
+) -> tuple[Float[np.ndarray, "problems n 3"], Float[np.ndarray, " problems"], Float[np.ndarray, " problems"]]:
+    """The points about their middle, their typical distance from it, and its distance from the origin."""
+    # Medians, because a wrong pair can be anywhere.
+    some = np.take_along_axis(points, (np.arange(15) % np.maximum(counts, 1)[:, None])[..., None], 1)
+    middle = np.median(some, 1, keepdims=True)
+    present = np.arange(points.shape[1]) < counts[:, None]
+    size = np.median(np.abs(some - middle).max(-1), -1)
+    return (points - middle) * present[..., None], size, np.abs(middle).max((1, 2))
 
 
 def _sites(points: Float[np.ndarray, "problems n 3"], side: float | None) -> Int[np.ndarray, "problems n"]:

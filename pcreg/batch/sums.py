@@ -33,8 +33,10 @@ def _squares(shape: _Shape, chunk: Chunk, *pose: Any) -> Float[Array, "1 segment
 
 def moments_of(segments: Segments, scatters: bool) -> Moments:
     vector, triangle = Vector(0, 0, 0), (0,) * 6 if scatters else None
-    layout = jax.tree.structure(Moments(0, 0, vector, vector, vector.outer(vector), 0, 0, triangle, triangle))
-    table = segments.reduce(partial(_moments, scatters=scatters), layout.num_leaves)
+    rows, layout = jax.tree.flatten(
+        Moments(0, 0, vector, vector, vector.outer(vector), 0, 0, triangle, triangle)
+    )
+    table = segments.reduce(partial(_moments, scatters=scatters), len(rows))
     parts = jax.tree.unflatten(layout, list(table))
     return parts if segments.one_each else _merged(parts, segments)
 

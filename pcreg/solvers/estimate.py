@@ -96,7 +96,8 @@ def estimate(
             start = scale_for(closed_form), closed_form
         elif how.scale == "fixed":
             start = jnp.ones_like(m.weight), start[1]
-        end = zeng.iterate(*stop_gradient((m, *start, how.k_source, how.k_target)), how.scale == "free")
+        held, (s, rotation), k = stop_gradient((m, start, (how.k_source, how.k_target)))
+        end = zeng.iterate(held, s, rotation, *k, free_scale=how.scale == "free")
         rotation, iterations, unsettled = _at_optimum(end.rotation, m.cross), end.iterations, end.moving
         # The iteration's own scale, with the derivative of the optimum that it reached.
         s = end.scale + (scale_for(rotation) - stop_gradient(scale_for(rotation)))
@@ -109,7 +110,8 @@ def estimate(
     squared = jnp.maximum(m.target_spread - 2 * s * rotation.inner(m.cross.T) + s * s * m.source_spread, 0)
     status = _status(*stop_gradient((m, s, squared, unsettled)))
     translation = m.target_mean - rotation.apply(m.source_mean) * s
-    return Estimate(*nan_unless_ok(status, (s, rotation, translation, squared)), status, iterations)
+    s, rotation, translation, squared = nan_unless_ok(status, (s, rotation, translation, squared))
+    return Estimate(s, rotation, translation, squared, status, iterations)
 
 
 def nan_unless_ok(status: Scalar, values: Any) -> Any:
@@ -146,7 +148,7 @@ def _status(m: Moments, s: Scalar, squared: Scalar, unsettled: Scalar) -> Scalar
     causes = {
         Status.TOO_FEW_POINTS: m.count < 3,
         Status.NOT_FINITE: ~jnp.isfinite(m.source_spread + m.target_spread),
-        Status.DEGENERATE: line | ~(s > 0) | ~jnp.isfinite(squared),
+        Status.DEGENERATE: line | (~unsettled & ~((s > 0) & jnp.isfinite(squared))),
         Status.NOT_CONVERGED: unsettled,
     }
     status = jnp.full_like(size, Status.OK.value, jnp.int32)

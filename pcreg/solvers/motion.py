@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.transform import Transform, cross_matrix, namespace, product
+from pcreg.transform import Transform, cross_matrix, namespace, product, rotation_angles
 
 
 def displacements(offsets: Float[Any, "*batch 3"]) -> Float[Any, "*batch 3 7"]:
@@ -53,3 +53,15 @@ def as_motion(transform: Transform, centre: Float[np.ndarray, "*batch 3"]) -> Fl
     q, shift = transform.quaternion, transform.apply(centre[..., None, :])[..., 0, :] - centre
     turn = 2 * q[..., 1:] / np.maximum(q[..., :1], 1e-6)
     return np.concatenate([shift, turn, np.log(transform.scale)[..., None]], -1)
+
+
+def angle_deviations(
+    rotation: Float[np.ndarray, "3 3"], turn_covariance: Float[np.ndarray, "3 3"], convention: str
+) -> Float[np.ndarray, "3"]:
+    """The standard deviations of `rotation_angles`. Those of rx and rz grow without bound at gimbal lock."""
+    rx, ry, _ = rotation_angles(rotation, convention)
+    if convention == "coordinate_frame":
+        turn_covariance = propagate(rotation.T, turn_covariance)
+    along_z = np.array([0, -np.sin(rx), np.cos(rx)]) / np.cos(ry)
+    jacobian = np.array([[1, 0, 0] - np.sin(ry) * along_z, [0, np.cos(rx), np.sin(rx)], along_z])
+    return np.sqrt(np.diag(propagate(jacobian, turn_covariance)))

@@ -56,7 +56,7 @@ def quaternion(
 def cayley(
     source: _Points, target: _Points, weights: _Weights = None, *, errors: Any = "both", scale: str = "free"
 ) -> Solution:
-    """Závoti's linear solution for the Gibbs vector: exact on exact data, and near the minimum on noisy data."""
+    """Závoti's linear solution for the Gibbs vector: exact on exact data, near the minimum on noisy."""
     return _solve(Estimator.checked("cayley", errors, scale), source, target, weights)
 
 
@@ -80,7 +80,7 @@ def wtls(
 
 
 def _solve(how: Estimator, *problem: Any) -> Solution:
-    source, target, *rest = (value if isinstance(value, Transform) else _array(value) for value in problem)
+    source, target, *rest = map(_array, problem)
     if source.ndim != 2 or source.shape[1] != 3 or not len(source) or target.shape != source.shape:
         raise InputError(f"source and target must both be (N, 3); got {source.shape} and {target.shape}")
     shapes = {"weights": (), "source_covariance": (3, 3), "target_covariance": (3, 3)}
@@ -91,7 +91,7 @@ def _solve(how: Estimator, *problem: Any) -> Solution:
 
 
 def _array(value: Any) -> Any:
-    return None if value is None else jnp.asarray(value)
+    return value if value is None or isinstance(value, Transform) else jnp.asarray(value)
 
 
 @jax.jit

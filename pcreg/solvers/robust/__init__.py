@@ -1,4 +1,4 @@
-"""Find the pairs that agree on one transform, when many are wrong. Memory is linear in the number of pairs."""
+"""Find the pairs that agree on one transform, when many are wrong. Memory is linear in the pairs."""
 
 from pcreg.solvers.robust.consensus import Consensus, find_consensus
 from pcreg.solvers.robust.matches import Matches

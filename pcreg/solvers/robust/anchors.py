@@ -33,7 +33,7 @@ class _Best(NamedTuple):
 
 def search(matches: Matches, threshold: Scalar, free_scale: bool) -> tuple[Pose, Bool[Array, " n"]]:
     """The pose with the most support, and the pairs within `threshold` of it."""
-    votes, count = matches.votes(), matches.count
+    votes, count = matches.votes(), matches.length
     size, per_round = min(_WINDOW, matches.width), min(_TRIALS_PER_ROUND, matches.width // 2)
     anchors = 1 + free_scale
     possible = jnp.minimum(count, _MOST_TRIALS[free_scale]) * (
@@ -115,7 +115,7 @@ def _distances(these: Vector, those: Vector) -> Float[Array, "trials these those
 
 
 def _strain(before: Array, after: Array, threshold: Scalar) -> Array:
-    """How much a distance changed. Infinite if too much, or if the points are so close that it had to hold."""
+    """How much a distance changed. Infinite if too much, or if the points are too close to tell."""
     change, slack = jnp.abs(after - before), _SLACK * threshold
     return jnp.where((change < slack) & (jnp.minimum(before, after) > slack), change, jnp.inf)
 

@@ -30,21 +30,21 @@ def find_consensus(matches: Matches, threshold: Scalar | None, free_scale: bool)
     chance = _chance_of_agreeing(matches, pose, farthest + matches.rounding)
     found = _log_false_alarms(matches, inliers, chance, free_scale) < jnp.log(_FALSE_ALARMS)
     if threshold is not None:
-        found |= inliers.sum() == matches.count
+        found |= inliers.sum() == matches.length
     return Consensus(inliers, found & (inliers.sum() >= 3))
 
 
 def _chance_of_agreeing(matches: Matches, pose: Pose, radius: Scalar) -> Scalar:
     """How often a source point lands within `radius` of another pair's target.
 
-    That is too rare to count directly, so it is counted at the least doubling of the radius that has enough
-    hits, and scaled back as for points on a surface. For points that fill a volume this errs on the safe side.
+    That is too rare to count directly, so it is counted at the least doubling of the radius with enough
+    hits, and scaled back as for points on a surface. For points that fill a volume, that errs safely.
     """
     size = min(matches.width, _SHUFFLED_PAIRS)
     shifts = jnp.arange(1, min(_SHUFFLED_PAIRS // size, size - 1) + 1)[:, None]
     own = jnp.arange(size)
-    source, target = matches.pick(own)[0], matches.pick((own + shifts) % jnp.maximum(matches.count, 1))[1]
-    counted = (own < matches.count) & (shifts < matches.count)
+    source, target = matches.pick(own)[0], matches.pick((own + shifts) % jnp.maximum(matches.length, 1))[1]
+    counted = (own < matches.length) & (shifts < matches.length)
     doublings = jnp.ceil(jnp.log2(pose.squared_gaps(source, target) / radius**2) / 2)
     steps = jnp.arange(64, dtype=radius.dtype)
     hits = jnp.cumsum(
@@ -63,6 +63,6 @@ def _log_false_alarms(
     what the unknowns absorb. Pairs that share a site count once.
     """
     k = matches.sites_among(inliers).astype(chance.dtype)
-    n = matches.count * k / inliers.sum()
+    n = matches.length * k / inliers.sum()
     ways = gammaln(n + 1) - gammaln(n - k + 1) - gammaln(jnp.maximum(k - 2, 1)) - jnp.log(6)
     return ways + (k - (6 + free_scale) / 3) * jnp.log(chance)

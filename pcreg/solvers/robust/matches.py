@@ -12,7 +12,7 @@ from pcreg.solvers.moments import Moments, Pairs, moments
 
 
 class Matches(NamedTuple):
-    """One problem: `count` finite pairs in random order, near the origin, and then zeros.
+    """One problem: `length` finite pairs in random order, near the origin, and then zeros.
 
     Pairs whose points cannot be told apart share a site, a number below n. Feature matching sends many
     points to one, and these agree with each other whatever the truth is, so a site has only one vote.
@@ -23,7 +23,7 @@ class Matches(NamedTuple):
     weights: Float[Array, " n"]
     source_site: Int[Array, " n"]
     target_site: Int[Array, " n"]
-    count: Int[Array, ""]
+    length: Int[Array, ""]
     rounding: Float[Array, ""]  # a residual this small says nothing about the noise
 
     @property
@@ -32,7 +32,7 @@ class Matches(NamedTuple):
 
     @property
     def present(self) -> Bool[Array, " n"]:
-        return jnp.arange(self.width) < self.count
+        return jnp.arange(self.width) < self.length
 
     def pick(self, index: Int[Array, "..."]) -> tuple[Vector, Vector]:
         return jax.tree.map(lambda values: values[index], (self.source, self.target))

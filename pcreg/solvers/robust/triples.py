@@ -43,7 +43,7 @@ def search(matches: Matches, free_scale: bool) -> tuple[Pose, Bool[Array, " n"]]
 
 
 def _core(matches: Matches, free_scale: bool) -> tuple[Pose, Bool[Array, " n"]]:
-    size, triples = min(_WINDOW, matches.width), _triples(matches.count)
+    size, triples = min(_WINDOW, matches.width), _triples(matches.length)
     poses = Pose.fitted(*matches.pick(triples), None, free_scale)
     source, target, weights, votes = jax.tree.map(
         lambda values: values[:size], (matches.source, matches.target, matches.weights, matches.votes())
@@ -74,7 +74,7 @@ def _triples(count: Scalar) -> Int[Array, "triples 3"]:
 
 
 def _leverage(matches: Matches, m: Moments, free_scale: bool) -> Float[Array, " n"]:
-    """The variance of the fitted position of each pair, over that of the pair, as a mean of the three axes."""
+    """The variance of each pair's fitted position over the pair's own, as a mean of the three axes."""
     p, compliance = (
         matches.source - m.source_mean,
         (m.scatters()[0] * (1 / m.source_spread)).inertia().inverse(),

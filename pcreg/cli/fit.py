@@ -1,0 +1,96 @@
+"""`pcreg fit`: the transform between tie points."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pcreg.cli.console import say
+from pcreg.errors import InputError, require_choice
+
+
+def command(
+    source: Annotated[
+        Path, typer.Argument(metavar="TIES|SOURCE", help="A table of ties, or the source points alone.")
+    ],
+    target: Annotated[
+        Path | None, typer.Argument(help="The target points, matched by id, or else by their order.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="auto, svd, quaternion, cayley or wtls.")] = "auto",
+    errors: Annotated[
+        str,
+        typer.Option(help="The frame that holds the errors: both, target, source, or two variances as 1,4."),
+    ] = "both",
+    scale: Annotated[str, typer.Option(help="free, fixed, sum, rms or regression.")] = "free",
+    robust: Annotated[
+        bool, typer.Option("--robust", help="Find blunders, name them and leave them out.")
+    ] = False,
+    threshold: Annotated[
+        float | None,
+        typer.Option(metavar="D", help="The largest residual of a right tie. Implies --robust."),
+    ] = None,
+    convention: Annotated[
+        str, typer.Option(help="Of the angles: position_vector or coordinate_frame.")
+    ] = "position_vector",
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, which `pcreg apply` reads.")] = False,
+    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+    precision: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
+    view: Annotated[
+        bool, typer.Option("--view", help="Show the ties and their residuals in a window.")
+    ] = False,
+    png: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save that view; needs no display.")
+    ] = None,
+) -> None:
+    """Fit the 7-parameter transform from source to target, between points known in both.
+
+    A table has the columns source_x source_y source_z target_x target_y target_z.
+    It may have id, weight, role (control or check) and pair (many problems in one table).
+
+    Examples:
+
+        pcreg fit ties.csv --robust
+
+        pcreg fit local.txt national.txt --errors target --json > datum.json
+    """
+    from pcreg.batch.devices import use_persistent_cache
+    from pcreg.cli import fit_json, fit_text
+    from pcreg.cli.fit_ties import fit_ties
+    from pcreg.io import read_tie_lists, read_ties
+    from pcreg.status import Status
+    from pcreg.transform import CONVENTIONS
+
+    require_choice("--convention", convention, CONVENTIONS)
+    if threshold is not None and not 0 < threshold < float("inf"):
+        raise InputError(f"--threshold must be a distance above 0; got {threshold}")
+    ties = read_ties(source) if target is None else read_tie_lists(source, target)
+    if (view or png) and len(set(ties.pairs or ())) > 1:
+        raise InputError("--view and --png show one problem, and this table's pair column names several")
+    if png and png.exists() and any(png.samefile(path) for path in (source, target) if path):
+        raise InputError(f"--png {png} is one of the inputs; give the picture another name")
+    for note in ties.notes:
+        say(note)
+
+    use_persistent_cache()
+    options = {"method": method, "errors": _errors(errors), "scale": scale, "robust": threshold or robust}
+    fits = fit_ties(ties, **options, device=device, precision=precision)
+    (fit_json if as_json else fit_text).print_fits(fits, convention)
+    for fit in fits:
+        for message in fit.warnings():
+            say(f"warning: {message}", "yellow")
+    if any(fit.status != Status.OK for fit in fits):
+        raise typer.Exit(1)
+
+    if view or png:
+        from pcreg.report import view_ties
+
+        (fit,) = fits
+        for picture in [png] * bool(png) + [None] * view:
+            view_ties(fit.source, fit.target, fit.transform, fit.ids, ~fit.is_blunder, png=picture)
+
+
+def _errors(text: str) -> str | tuple[float, ...]:
+    try:
+        return tuple(float(variance) for variance in text.split(","))
+    except ValueError:
+        return text
