@@ -1,16 +1,20 @@
 """Files in and out: clouds, tables of points, and stored transforms."""
 
 from pcreg.io.atomic import atomic_write, refuse_overwrite, remove_stale
+from pcreg.io.cautions import cautions_for
 from pcreg.io.cloud import Chunk, Cloud, Written
+from pcreg.io.exports import EXPORT_CAUTIONS, export_text
 from pcreg.io.formats import describe, is_cloud_file, is_text_cloud, read, stream, write_moved
 from pcreg.io.frames import Description, require_one_frame
 from pcreg.io.lines import LineChooser
 from pcreg.io.open3d_loader import import_open3d
 from pcreg.io.pairs import read_pairs
+from pcreg.io.stored import load_json, load_transform
 from pcreg.io.ties import Control, Ties, read_control, read_tie_lists, read_ties
 from pcreg.io.units import parse_unit
 
 __all__ = [
+    "EXPORT_CAUTIONS",
     "Chunk",
     "Cloud",
     "Control",
@@ -19,10 +23,14 @@ __all__ = [
     "Ties",
     "Written",
     "atomic_write",
+    "cautions_for",
     "describe",
+    "export_text",
     "import_open3d",
     "is_cloud_file",
     "is_text_cloud",
+    "load_json",
+    "load_transform",
     "parse_unit",
     "read",
     "read_control",

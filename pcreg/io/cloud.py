@@ -38,6 +38,14 @@ class Written(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+class CannotHoldError(Exception):
+    """The output's format cannot hold the moved data. `suffix` names one that can."""
+
+    def __init__(self, reason: str, suffix: str) -> None:
+        super().__init__(reason)
+        self.suffix = suffix
+
+
 Chooser = Callable[[Chunk], Int[np.ndarray, " n"]]
 
 

@@ -103,7 +103,10 @@ def _by_order(table: Table, frames: int) -> Columns:
     elif len(numeric) > wanted and all(_is_whole(cell) for cell in table.texts(first)):
         # Whole numbers are ids if they stand before fractions, or simply count the rows.
         counting = table.texts(first) in ([str(i + k) for i in range(len(table.rows))] for k in (0, 1))
-        if not counting and all(_is_whole(cell) for column in numeric[1:3] for cell in table.texts(column)):
+        repeats = frames == 1 and len(set(table.texts(first))) < len(table.rows)
+        if repeats or (
+            not counting and all(_is_whole(cell) for column in numeric[1:3] for cell in table.texts(column))
+        ):
             raise ambiguous
         others["id"] = numeric.pop(0)
     if len(numeric) < wanted or (frames == 2 and len(numeric) > wanted):

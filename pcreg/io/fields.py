@@ -3,9 +3,13 @@
 import re
 from collections.abc import Iterable
 
+import numpy as np
+from jaxtyping import Float
+
 NORMALS = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"), ("nornormalx", "nornormaly", "nornormalz"))
 COLOURS = (("red", "green", "blue"), ("r", "g", "b"), ("diffusered", "diffusegreen", "diffuseblue"))
 POSITIONS = (("x", "y", "z"),)
+WAVEFORM_DIRECTION = ("xt", "yt", "zt")
 
 
 def plain(name: str) -> str:
@@ -20,3 +24,17 @@ def find(names: Iterable[str], *spellings: tuple[str, ...]) -> tuple[str, ...]:
         if all(name in known for name in wanted):
             return tuple(known[name] for name in wanted)
     return ()
+
+
+def names_by_order(sample: Float[np.ndarray, "n columns"]) -> list[str]:
+    """Names for columns that have none: x, y and z first, and a normal where three make a unit vector."""
+    names = ["x", "y", "z", *(f"column_{number + 1}" for number in range(3, sample.shape[1]))]
+    for start in range(3, len(names) - 2):
+        with np.errstate(all="ignore"):
+            vectors = np.asarray(sample[:, start : start + 3], np.float64)
+            lengths = np.linalg.norm(vectors, axis=1)
+        lengths = lengths[lengths > 0]
+        if len(lengths) and (np.abs(lengths - 1) < 2e-3).all():
+            names[start : start + 3] = NORMALS[0]
+            break
+    return names

@@ -1,67 +1,147 @@
 """Reading, describing and rewriting a cloud in whichever format its extension names."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from pcreg.errors import InputError
+from pcreg.io import fields
 from pcreg.io.access import require_file
-from pcreg.io.atomic import refuse_overwrite
-from pcreg.io.cloud import Chooser, Chunk, Cloud, Written
-from pcreg.io.frames import Description
+from pcreg.io.atomic import atomic_write, refuse_overwrite
+from pcreg.io.cloud import CannotHoldError, Chooser, Chunk, Cloud, Written
+from pcreg.io.frames import Description, Frame
 from pcreg.io.las import points as las
 from pcreg.io.las.georeference import frame_of
 from pcreg.io.las.layout import read_layout
 from pcreg.io.las.write import rewrite
 from pcreg.io.motion import Motion
+from pcreg.io.open3d_loader import read_with_open3d
+from pcreg.io.records import joined
 from pcreg.io.units import parse_unit
+
+_LAS = (".las", ".laz")
+_TEXT = (".xyz", ".xyzn", ".xyzrgb", ".csv", ".txt", ".asc")
+_MODULES = {
+    **dict.fromkeys(_LAS, "las.convert"),
+    **{f".{kind}": f"kinds.{kind}" for kind in ("ply", "pcd", "e57", "ptx", "npy")},
+    **dict.fromkeys((".pts", *_TEXT), "kinds.xyz"),
+}
+_HOLD_ANY_CLOUD = (*_LAS, ".ply", ".pcd", ".npy", ".xyz", ".csv", ".txt")
+
+
+def _suffix(path: str | Path) -> str:
+    return Path(path).suffix.lower()
+
+
+def _module(path: Path) -> Any:
+    if not is_cloud_file(path):
+        raise InputError(f"{path} is not in a format that pcreg reads: {', '.join(_MODULES)}")
+    return import_module(f"pcreg.io.{_MODULES[_suffix(path)]}")
 
 
 def is_cloud_file(path: str | Path) -> bool:
-    return Path(path).suffix.lower() in (".las", ".laz") or is_text_cloud(path)
+    return _suffix(path) in _MODULES
 
 
 def is_text_cloud(path: str | Path) -> bool:
-    return Path(path).suffix.lower() in (".xyz", ".csv", ".txt")
+    """Whether the extension is one that tables and notes share with clouds."""
+    return _suffix(path) in _TEXT
 
 
 def read(path: str | Path) -> Cloud:
-    return Cloud(np.concatenate([np.empty((0, 3)), *(chunk.points for chunk in stream(path))]))
+    """All the points of a file, as float64 in its own units. E57 and PTX scans are placed by their poses."""
+    path = require_file(path)
+    if _suffix(path) in _LAS:
+        layout = read_layout(path)
+        parts = [las.positions(layout, raw) for raw in las.raw_chunks(layout, las.POSITION)]
+        return Cloud(np.concatenate([np.empty((0, 3)), *parts]))
+    module = _module(path)
+    suits_open3d = hasattr(module, "suits_open3d") and module.count(path) and module.suits_open3d(path)
+    if suits_open3d and (cloud := read_with_open3d(path, module.count(path))):
+        return cloud
+    records = joined(module.batches(path))
+    return Cloud(records.points, records.vectors(*fields.NORMALS), records.colors)
 
 
 def describe(path: str | Path, unit: str | None = None) -> Description:
-    layout = read_layout(require_file(path))
-    las.check_points(layout)
-    frame = frame_of(layout, unit is not None)
+    """What the header says, checked against the file's size. `unit` overrides the units that it names."""
+    path = require_file(path)
+    if _suffix(path) in _LAS:
+        layout = read_layout(path)
+        las.check_points(layout)
+        count, frame = layout.count, frame_of(layout, unit is not None)
+    else:
+        count, frame = _module(path).count(path), Frame()
     across, up = (frame.horizontal, frame.vertical) if unit is None else parse_unit(unit)
-    warnings = frame.warnings + (frame.unit_conflicts if unit is None else ())
-    metres = np.array([across.metres, across.metres, up.metres])
+    doubts = frame.warnings + (frame.unit_conflicts if unit is None else ())
     return Description(
-        layout.count,
-        metres,
-        across.name,
-        up.name,
-        frame.wkt,
-        frame.name,
-        frame.geographic,
-        warnings,
-        layout.path.name,
+        count=count,
+        metres=np.array([across.metres, across.metres, up.metres]),
+        unit=across.name,
+        vertical_unit=up.name,
+        crs=frame.wkt,
+        crs_name=frame.name,
+        geographic=frame.geographic,
+        warnings=tuple(f"{path.name}: {doubt}" for doubt in doubts),
+        output_name=path.name,
     )
 
 
 def stream(path: str | Path, classes: Collection[int] | None = None) -> Iterator[Chunk]:
-    layout = read_layout(require_file(path))
-    return (las.chunk_of(layout, raw, classes) for raw in las.raw_chunks(layout, las.MATCHING))
+    """The points in order, up to a million at a time. With `classes`, only those classes are usable."""
+    path = require_file(path)
+    if _suffix(path) in _LAS:
+        layout = read_layout(path)
+        yield from (las.chunk_of(layout, raw, classes) for raw in las.raw_chunks(layout, las.MATCHING))
+        return
+    for batch in _module(path).batches(path):
+        if classes is not None and batch.column("classification", "class") is None:
+            raise InputError(f"{path} has no classification, so --classes cannot choose among its points")
+        yield from (records.chunk(classes) for records in batch.slices())
 
 
 def write_moved(
     path: str | Path, output: str | Path, matrices: Float[ArrayLike, "*k 4 4"], choose: Chooser | None = None
 ) -> Written:
-    path, output = require_file(path), Path(output)
+    """Write the cloud moved, in the format that `output` names, whole or not at all.
+
+    `choose` gives each point's index into `matrices`, or -1 to leave it. Where the format cannot hold the
+    result, another extension is added to the name, and a note says so.
+    """
+    path, output, motion = require_file(path), Path(output), Motion(matrices, choose)
+    try:
+        return _write(path, output, motion)
+    except CannotHoldError as reason:
+        written = _write(path, output.with_name(output.name + reason.suffix), motion)
+        return Written(
+            written.path, (f"{reason}, so {written.path.name} was written instead", *written.notes)
+        )
+
+
+def _write(path: Path, output: Path, motion: Motion) -> Written:
     refuse_overwrite([output], [path])
-    if output.suffix.lower() not in (".las", ".laz"):
-        raise InputError(f"cannot write {output}: use .las or .laz")
-    return Written(output, tuple(rewrite(read_layout(path), output, Motion(matrices, choose))))
+    if _suffix(path) in _LAS and _suffix(output) in _LAS:
+        return Written(output, tuple(rewrite(read_layout(path), output, motion)))
+    module, same_format = _module(path), _suffix(path) == _suffix(output)
+    if not same_format and _suffix(output) not in _HOLD_ANY_CLOUD:
+        choices = ", ".join(dict.fromkeys((_suffix(path), *_HOLD_ANY_CLOUD)))
+        raise InputError(f"cannot write {output}: for {path.name}, its extension must be one of {choices}")
+    with atomic_write(output) as temporary:
+        if same_format and hasattr(module, "rewrite"):
+            return Written(output, tuple(module.rewrite(path, temporary, motion)))
+        records, notes = joined(module.batches(path)), []
+        if not same_format:
+            if lost := getattr(records.header, "lost_elsewhere", ""):
+                notes.append(f"the {lost} of {path.name} have no place in this format")
+            records = replace(records.unpacked(), header=None)
+        elif hasattr(records.header, "moved_by"):
+            matrix = motion.common_matrix(part.chunk() for part in records.slices())
+            records = records if matrix is None else replace(records, header=records.header.moved_by(matrix))
+        saved = _module(output).save(records.moved_by(motion), temporary, _suffix(output))
+        return Written(output, (*records.notes, *notes, *saved))

@@ -1,6 +1,6 @@
 """Moving points and their direction vectors, by one matrix or by one for each flight line."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,18 +29,23 @@ class Motion:
     def turns(self) -> bool:
         return not (self.matrices[:, :3, :3] == np.eye(3)).all()
 
-    @property
-    def moves(self) -> bool:
-        return not (self.matrices == np.eye(4)).all()
+    def common_matrix(self, chunks: Iterable[Chunk]) -> Matrix | None:
+        """The matrix that moves all of these points; None if they take different ones."""
+        if self.choose is None:
+            return self.matrices[0]
+        used = {m.tobytes(): m for chunk in chunks for _, m in self._chosen(self.choose, chunk)}
+        return None if len(used) > 1 else next(iter(used.values()), np.eye(4))
 
     def groups(self, chunk: Callable[[], Chunk]) -> Iterator[tuple[Any, Matrix]]:
         """Each matrix in use, after the rows that it moves. The chunk is made only if it is needed."""
         if self.choose is None:
             yield slice(None), self.matrices[0]
-            return
-        points = chunk()
-        index = np.asarray(self.choose(points))
-        if index.shape != points.usable.shape or ((index < -1) | (index >= len(self.matrices))).any():
+        else:
+            yield from self._chosen(self.choose, chunk())
+
+    def _chosen(self, choose: Chooser, chunk: Chunk) -> Iterator[tuple[Any, Matrix]]:
+        index = np.asarray(choose(chunk))
+        if index.shape != chunk.usable.shape or ((index < -1) | (index >= len(self.matrices))).any():
             raise InputError(f"`choose` must give each point an index from -1 to {len(self.matrices) - 1}")
         # NumPy sorts 16-bit keys by radix, in linear time however many lines there are.
         order = np.argsort(index.astype(np.int16) if len(self.matrices) < 2**15 else index, kind="stable")
@@ -65,8 +70,11 @@ def require_affine(matrix: Matrix, name: str) -> None:
         raise InputError(f"{name} is singular: it would flatten the cloud")
 
 
-def is_rotation(linear: Float[np.ndarray, "3 3"], tolerance: float = 1e-12) -> bool:
-    return bool(np.abs(linear @ linear.T - np.eye(3)).max() <= tolerance and np.linalg.det(linear) > 0)
+def distortion(linear: Float[np.ndarray, "3 3"]) -> float:
+    """How far this map is from a rotation, as a fraction of a point's distance; at least 1 for a mirror."""
+    stretch = np.linalg.svd(linear, compute_uv=False)
+    stretch[2] *= np.sign(np.linalg.det(linear))
+    return float(np.abs(stretch - 1).max())
 
 
 def moved(matrix: Matrix, points: Vectors) -> Vectors:
@@ -84,3 +92,23 @@ def turned_normals(matrix: Matrix, normals: Vectors) -> Vectors:
         turned = normals @ np.linalg.inv(matrix[:3, :3])
         turned *= (np.linalg.norm(normals, axis=1) / np.linalg.norm(turned, axis=1))[:, None]
     return np.where(np.isfinite(turned).all(1, keepdims=True), turned, normals)
+
+
+def pose_matrix(quaternion: Sequence[float], position: Sequence[float]) -> Matrix:
+    """A scanner's pose, from (w, x, y, z) and where it stood. A quaternion of zeros means no turn."""
+    from scipy.spatial.transform import Rotation
+
+    pose = np.eye(4)
+    if 1e-6 < np.abs(quaternion).max() < 1e6:
+        pose[:3, :3] = Rotation.from_quat(quaternion, scalar_first=True).as_matrix()
+    pose[:3, 3] = position
+    return pose
+
+
+def pose_parts(pose: Matrix) -> tuple[list[float], list[float]]:
+    """The quaternion (w, x, y, z) of the nearest rotation, and the position."""
+    from scipy.spatial.transform import Rotation
+
+    left, _, right = np.linalg.svd(np.nan_to_num(pose[:3, :3]))
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))
+    return Rotation.from_matrix(left @ right).as_quat(True, scalar_first=True).tolist(), pose[:3, 3].tolist()

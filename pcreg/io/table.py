@@ -17,7 +17,6 @@ from pcreg.io import columns, text
 
 SAMPLE_LINES = 200
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-_NO_VALUE = {"nan", "-nan", "inf", "+inf", "-inf"}
 
 
 class Row(NamedTuple):
@@ -29,7 +28,14 @@ class Row(NamedTuple):
 
     @property
     def numbers(self) -> int:
-        return sum(text.number_in(cell) is not None or cell.lower() in _NO_VALUE for cell in self.cells)
+        return sum(map(text.is_value, self.cells))
+
+    @property
+    def is_comment(self) -> bool:
+        """A row that starts with # is a comment, unless it is a point whose id is like "#12"."""
+        return text.is_comment(self.cells[0]) and not (
+            re.fullmatch(r"#\d+", self.cells[0]) and self.numbers >= 3
+        )
 
 
 @dataclass
@@ -68,7 +74,7 @@ class Table:
             return found[0]
         if not cell and blank is not None:
             return blank
-        if gaps and cell.lower() in _NO_VALUE:
+        if gaps and cell.lower() in text.NO_VALUE:
             return float(cell)
         name = self.header[column] if self.header else f"column {column + 1}"
         raise self.error(f"{name} is {f'{cell[:40]!r}, not a finite number' if cell else 'empty'}", row)
@@ -120,7 +126,7 @@ def parse_table(path: Path, content: str) -> Table:
     if raw_header is not None:
         cells = [raw_header[0].lstrip("#/ "), *raw_header[1:]] if raw_header[0] != "#" else raw_header
         table.header = columns.rejoined([c for c in cells if c]) if separator == text.SPACES else cells
-    rows = [row for row in rows[start:] if row.cells != raw_header and not _is_comment(row, table)]
+    rows = [row for row in rows[start:] if row.cells != raw_header and not row.is_comment]
     if table.header and table.header[0] == "#" and separator == text.SPACES:
         table.header = table.header[1:] if rows and len(rows[0].cells) < len(table.header) else table.header
     first = next((i for i, row in enumerate(rows) if _is_data(row, rows[i + 1 : i + 2], table)), None)
@@ -145,12 +151,6 @@ def _find_header(rows: Sequence[Row], separator: str) -> tuple[int, list[str] | 
         ):
             break
     return found
-
-
-def _is_comment(row: Row, table: Table) -> bool:
-    """A row that starts with # is a comment, unless it is a point whose id is like "#12"."""
-    numbered = re.fullmatch(r"#\d+", row.cells[0]) and row.numbers >= 3
-    return text.is_comment(row.cells[0]) and not numbered
 
 
 def _is_data(row: Row, following: Sequence[Row], table: Table) -> bool:

@@ -3,15 +3,17 @@
 import codecs
 import csv
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TextIO
 
 from pcreg.errors import InputError
-from pcreg.io.access import require_file
+from pcreg.io.access import damage_reported, require_file
 
 TABLE_LIMIT_BYTES = 2**30
 SPACES = " "
+NO_VALUE = {"nan", "-nan", "inf", "+inf", "-inf"}
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,7 +59,30 @@ def read_text(path: str | Path, limit: int = TABLE_LIMIT_BYTES) -> tuple[str, st
         text = content.decode(encoding, "replace" if encoding == "cp1252" else "strict")
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is cut short or is not {encoding} text, at byte {error.start:,}") from None
-    return re.sub(r"\r+\n?", "\n", text).translate(_INVISIBLE), encoding
+    return visible(re.sub(r"\r+\n?", "\n", text)), encoding
+
+
+def visible(line: str) -> str:
+    return line if line.isascii() and "\x1a" not in line else line.translate(_INVISIBLE)
+
+
+def stream_encoding(path: Path) -> str:
+    """With surrogate escapes, UTF-8 carries the bytes of any code page through unchanged."""
+    with path.open("rb") as file:
+        return encoding_of(path, file.read(4096)).replace("cp1252", "utf-8")
+
+
+@contextmanager
+def open_lines(path: Path) -> Iterator[TextIO]:
+    """A file too large to read at once, with its line ends as they are."""
+    encoding = stream_encoding(path)
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
+    with path.open(encoding=encoding, errors=errors, newline="") as file, damage_reported(path, UnicodeError):
+        yield file
+
+
+def is_value(cell: str) -> bool:
+    return number_in(cell) is not None or cell.lower() in NO_VALUE
 
 
 def number_in(cell: str) -> tuple[float, str | None] | None:

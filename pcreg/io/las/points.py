@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import lazrs
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Float, UInt8
 
 from pcreg.errors import InputError
 from pcreg.io import cloud
@@ -46,9 +46,9 @@ def fields_of(layout: Layout, raw: Raw) -> np.ndarray:
     return raw.view(np.dtype(spec))[:, 0]
 
 
-def positions(layout: Layout, raw: Raw, out: np.ndarray | None = None) -> np.ndarray:
+def positions(layout: Layout, raw: Raw) -> Float[np.ndarray, "n 3"]:
     integers = fields_of(layout, raw)["xyz"]
-    points = np.empty((len(raw), 3)) if out is None else out
+    points = np.empty((len(raw), 3))
     # By column, because NumPy is slow to broadcast over an innermost axis of three.
     for axis in range(3):
         np.add(integers[:, axis] * layout.scales[axis], layout.offsets[axis], out=points[:, axis])
@@ -129,7 +129,7 @@ def _blocks(layout: Layout, file: BinaryIO, vlr: Any) -> list[int]:
         file.seek(-8, 2)
         (table,) = struct.unpack("<q", file.read(8))
     room = table - layout.points_start
-    if 8 <= room and table + 8 <= layout.points_end:
+    if room >= 8 and table + 8 <= layout.points_end:
         file.seek(table)
         if struct.unpack("<II", file.read(8))[1] <= room:
             file.seek(layout.points_start)

@@ -10,11 +10,12 @@ import lazrs
 import numpy as np
 
 from pcreg.io.atomic import atomic_write
+from pcreg.io.cloud import CannotHoldError
 from pcreg.io.las import layout as at
 from pcreg.io.las.layout import Layout, Record
 from pcreg.io.las.move import Extent, Grid, OffGridError, fitting_grid, move_records
 from pcreg.io.las.normals import Component, find_normals, without_ranges
-from pcreg.io.las.points import raw_chunks
+from pcreg.io.las.points import Raw, raw_chunks
 from pcreg.io.motion import Motion
 
 
@@ -37,7 +38,7 @@ def _write(layout: Layout, path: Path, motion: Motion, grid: Grid, compress: boo
     normals, extent = find_normals(layout) if motion.turns else [], Extent()
     extra_bytes = layout.record_bytes - at.RECORD_BYTES[layout.point_format]
     laszip = lazrs.LazVlr.new_for_compression(layout.point_format, extra_bytes) if compress else None
-    header = bytearray(layout.header)
+    header, channels = bytearray(layout.header), set[int]()
     with path.open("wb") as file:
         file.write(header)
         vlr_count = _write_vlrs(layout, file, laszip, normals)
@@ -47,6 +48,9 @@ def _write(layout: Layout, path: Path, motion: Motion, grid: Grid, compress: boo
         with _point_writer(file, laszip) as write:
             for raw in raw_chunks(layout):
                 move_records(layout, raw, motion, grid, normals, extent)
+                if compress and layout.point_format >= 9:
+                    channels |= set(np.unique(raw[:, 15] & 0x30).tolist())
+                    _require_lossless(layout, raw, channels)
                 write(raw.reshape(-1))
         _write_tail(layout, file, header, compress, normals)
         struct.pack_into("<6d", header, at.SCALES, *grid.scales, *grid.offsets)
@@ -55,6 +59,15 @@ def _write(layout: Layout, path: Path, motion: Motion, grid: Grid, compress: boo
             struct.pack_into("<6d", header, at.BOUNDS, *np.stack([ends.max(0), ends.min(0)], 1).ravel())
         file.seek(0)
         file.write(header)
+
+
+def _require_lossless(layout: Layout, raw: Raw, channels: set[int]) -> None:
+    """lazrs silently garbles the wave packets of formats 9 and 10 once the scanner channel changes."""
+    end = at.RECORD_BYTES[layout.point_format]
+    if len(channels) > 1 and raw[:, end - 29 : end].any():
+        raise CannotHoldError(
+            "the LAZ compressor would damage waveforms from several scanner channels", ".las"
+        )
 
 
 def _write_vlrs(layout: Layout, file: BinaryIO, laszip: Any, normals: list[Component]) -> int:
@@ -103,12 +116,19 @@ def _copy(layout: Layout, start: int, end: int, file: BinaryIO, block: int = 2**
         file.write(layout.read(first, min(first + block, end)))
 
 
-class _Watched:
+class Watched:
     """A file that remembers why it failed: lazrs replaces "no space left" by an error of its own."""
 
     def __init__(self, file: BinaryIO) -> None:
         self.file = file
         self.fault: OSError | None = None
+
+    def __enter__(self) -> Any:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None and self.fault is not None:
+            raise self.fault from None
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         method = getattr(self.file, name)
@@ -128,14 +148,11 @@ def _point_writer(file: BinaryIO, laszip: Any) -> Iterator[Callable[[Any], Any]]
     if laszip is None:
         yield file.write
         return
-    watched = _Watched(file)
-    try:
+    with Watched(file) as watched:
         compressor = lazrs.ParLasZipCompressor(watched, laszip)
         compressor.reserve_offset_to_chunk_table()
         yield compressor.compress_many
         compressor.done()
-    except lazrs.LazrsError as error:
-        raise (watched.fault or error) from None
     file.seek(0, 2)
 
 

@@ -1,0 +1,42 @@
+"""`pcreg apply`: move a cloud by a stored transform."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pcreg.cli.console import say
+
+
+def command(
+    transform: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TRANSFORM", help="A 4×4 text matrix, the JSON of fit or align, or align's output folder."
+        ),
+    ],
+    cloud: Annotated[Path, typer.Argument(metavar="INPUT", help="The cloud to move.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The file to write; its extension chooses the format.")
+    ],
+    inverse: Annotated[bool, typer.Option("--inverse", help="Undo the transform instead.")] = False,
+    name: Annotated[
+        str | None,
+        typer.Option(help="The tile, flight line or pair whose transform to use, if not INPUT's own."),
+    ] = None,
+) -> None:
+    """Move a cloud by a stored transform, and change nothing else in it.
+
+    Example: pcreg apply out/transforms.json tile.laz -o moved.laz
+    """
+    from pcreg import io
+
+    stored = io.load_transform(transform, name, cloud)
+    stored = stored.inverse() if inverse else stored
+    io.refuse_overwrite([output], [cloud, stored.path])
+    for caution in io.cautions_for(stored, cloud):
+        say(f"warning: {caution}", "yellow")
+    written = io.write_moved(cloud, output, stored.matrices, stored.choose)
+    for note in written.notes:
+        say(f"note: {note}")
+    say(f"wrote {written.path}")

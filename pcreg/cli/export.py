@@ -1,0 +1,38 @@
+"""`pcreg export`: print a stored transform for another program."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pcreg.cli.console import say
+from pcreg.errors import require_choice
+
+
+def command(
+    transform: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TRANSFORM", help="A 4×4 text matrix, the JSON of fit or align, or align's output folder."
+        ),
+    ],
+    kind: Annotated[
+        str, typer.Option("--to", metavar="KIND", help="proj, proj-coordinate-frame, pdal or cloudcompare.")
+    ],
+    name: Annotated[
+        str | None, typer.Option(help="The tile, flight line or pair to export, where there are several.")
+    ] = None,
+    inverse: Annotated[bool, typer.Option("--inverse", help="Export the transform that undoes it.")] = False,
+) -> None:
+    """Print a transform at full precision for PROJ, PDAL or CloudCompare.
+
+    Example: pcreg export out --name tile.laz --to pdal > pipeline.json
+    """
+    from pcreg import io
+
+    require_choice("--to", kind, io.EXPORT_CAUTIONS)
+    stored = io.load_transform(transform, name)
+    print(io.export_text((stored.inverse() if inverse else stored).matrices[0], kind))
+    for note in stored.notes:
+        say(f"warning: {note}", "yellow")
+    say(io.EXPORT_CAUTIONS[kind])

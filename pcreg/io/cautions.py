@@ -1,0 +1,33 @@
+"""What to tell someone who applies a stored transform to a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pcreg.io.formats import describe, stream
+from pcreg.io.motion import distortion
+from pcreg.io.stored import Stored
+
+
+def cautions_for(stored: Stored, path: Path) -> list[str]:
+    cautions = list(stored.notes)
+    if describe(path).geographic:
+        cautions.append(f"{path.name} is in degrees, and the matrix acts on them as they stand")
+    if stored.choose is not None:
+        if not any((stored.choose(chunk) >= 0).any() for chunk in stream(path)):
+            cautions.append(f"no point of {path.name} is on a flight line of {stored.path}, so none moves")
+        return cautions
+    linear = stored.matrices[0, :3, :3]
+    if np.linalg.det(linear) < 0:
+        cautions.append("the matrix mirrors the cloud")
+    # A rotation that was printed to a few decimals is slightly sheared, which shows far from the origin.
+    shear = distortion(linear / np.sqrt((linear**2).sum() / 3))
+    if 1e-12 < shear < 1e-3 and (np.round(linear, 10) == linear).all():
+        chunk = next(stream(path), None)
+        reach = 0 if chunk is None else np.abs(chunk.points[chunk.usable]).max(initial=0)
+        if shear * reach > 1e-3:
+            cautions.append(
+                f"the matrix looks rounded, which at these coordinates can misplace points by {shear * reach:.2g} "
+                "or more; save it with 17 digits"
+            )
+    return cautions
