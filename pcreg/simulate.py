@@ -127,7 +127,7 @@ def open_ground(
     unused = _lot_use(seed_of_land, np.floor(xy / LOT).astype(np.int64)) >= BUILT_SHARE + WOODED_SHARE
     xy = xy[unused & (np.abs(xy % LOT - LOT / 2) < LOT / 2 - 4).all(1)][:count]
     if len(xy) < count:
-        raise ValueError(f"too little open ground between {low} and {high}; widen the rectangle")
+        raise ValueError("too little open ground between these corners; widen the rectangle")
     return np.c_[xy, _terrain(seed_of_land, xy)] + ORIGIN
 
 

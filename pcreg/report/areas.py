@@ -1,0 +1,70 @@
+"""Where the maps look. Groups far apart get a map each, and a stray tile must not shrink any of them."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from pcreg.report.plot import Plot, plain
+from pcreg.report.scales import round_below
+from pcreg.survey.result import Evidence, Survey
+
+MOST_AREAS = 4
+MOST_GROWTH = 2.5  # how much wider a map may become to take in other groups
+
+Corners = Float[np.ndarray, "corners 2"]
+
+
+@dataclass(frozen=True)
+class Area:
+    outlines: dict[str, Corners]
+    low: Float[np.ndarray, "2"]
+    high: Float[np.ndarray, "2"]
+
+    def plot(self, width: int, tallest: int, survey_unit: str) -> Plot:
+        """An empty map with one scale on both axes, and a scale bar."""
+        size = np.maximum(self.high - self.low, 1e-3)
+        height = int(np.clip(width * size[1] / size[0] + 40, 0.45 * width, tallest))
+        per_pixel = (size / [width - 24, height - 64]).max()
+        low = (self.low + self.high) / 2 - per_pixel * np.array([width / 2, height / 2 + 12])
+        plot = Plot(low, low + per_pixel * np.array([width, height]), width, height)
+        bar = round_below(per_pixel * width / 4)
+        plot.draw("bar", f"M12,{height - 16}v5h{bar / per_pixel:.1f}v-5")
+        plot.write("start", (18 + bar / per_pixel, height - 10), f"{plain(bar)} {survey_unit}")
+        return plot
+
+
+def find_areas(survey: Survey, evidence: Evidence) -> list[Area]:
+    groups: dict[object, dict[str, Corners]] = defaultdict(dict)
+    for tile in survey.tiles:
+        outline = evidence.outlines.get(tile.name)
+        if outline is not None and len(outline) and np.isfinite(outline).all():
+            alone = tile.group is None or tile.status in ("failed", "isolated")
+            groups[tile.name if alone else tile.group][tile.name] = outline
+    waiting = [around(group) for group in sorted(groups.values(), key=len, reverse=True)]
+    areas: list[Area] = []
+    while waiting and len(areas) < MOST_AREAS and (not areas or len(waiting[0].outlines) > 1):
+        area, waiting = gather(waiting[0], waiting[1:])
+        areas.append(area)
+    return areas
+
+
+def around(outlines: dict[str, Corners]) -> Area:
+    corners = np.concatenate(list(outlines.values()))
+    return Area(outlines, corners.min(0), corners.max(0))
+
+
+def gather(first: Area, others: list[Area]) -> tuple[Area, list[Area]]:
+    """Take in the nearest groups for as long as the map stays well filled; return it and the rest."""
+    outlines, low, high, far = dict(first.outlines), first.low, first.high, []
+    filled = (high - low).max() ** 2
+    for other in sorted(others, key=lambda area: np.abs(area.low + area.high - first.low - first.high).max()):
+        wider_low, wider_high = np.minimum(low, other.low), np.maximum(high, other.high)
+        fuller = filled + min((other.high - other.low).max() ** 2, filled)
+        if (wider_high - wider_low).max() <= MOST_GROWTH * np.sqrt(fuller):
+            low, high, filled = wider_low, wider_high, fuller
+            outlines.update(other.outlines)
+        else:
+            far.append(other)
+    return Area(outlines, low, high), sorted(far, key=lambda area: -len(area.outlines))

@@ -1,0 +1,130 @@
+"""What the viewer shows: thinned, centred points before and after, coloured by tile and by residual."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, UInt8
+from scipy.spatial import KDTree
+
+from pcreg.errors import InputError
+from pcreg.report.areas import around, gather
+from pcreg.report.scales import DISTINCT, Bands, rgb
+from pcreg.report.viewer.residuals import cell_side, residuals
+from pcreg.report.viewer.thinning import Owners, Points, Reservoir, patch_priority
+from pcreg.report.words import counted, length, listed
+
+MOST_POINTS = 1_200_000
+CELLS_PER_PATCH = 3  # along its side
+UNMEASURED = "#c9ced6"
+STATES = ("Before", "After")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Part of a stream: the same points before and after, in one unit on all axes, and the tile of each."""
+
+    before: Points
+    after: Points
+    owner: Owners
+
+
+@dataclass(frozen=True)
+class Scene:
+    names: list[str]
+    owner: Owners
+    points: Float[np.ndarray, "2 n 3"]  # before and after, about the middle of the view
+    residual: Float[np.ndarray, "2 n"]
+    in_view: np.ndarray  # of shape (2, n): false for strays, and for tiles far from the rest
+    unit: str
+    total: int  # how many points there were before thinning
+
+    @property
+    def bands(self) -> Bands:
+        return Bands.spanning(self.residual[np.isfinite(self.residual)], self.unit)
+
+    def tile_colours(self) -> UInt8[np.ndarray, "n 3"]:
+        return rgb(DISTINCT)[self.owner % len(DISTINCT)]
+
+    def residual_colours(self) -> UInt8[np.ndarray, "2 n 3"]:
+        bands = self.bands
+        index = np.where(np.isnan(self.residual), len(bands.colours), bands.index(self.residual))
+        return rgb((*bands.colours, UNMEASURED))[index]
+
+    def summary(self, state: int) -> str:
+        measured = self.residual[state][np.isfinite(self.residual[state])]
+        if not len(measured):
+            return "no smooth surface in common"
+        return f"median residual {length(float(np.median(measured)), self.unit)}"
+
+    def remarks(self) -> str:
+        shown, remarks = len(self.owner), []
+        remarks.append(
+            f"{shown:,} of {self.total:,} points." if shown < self.total else f"{counted(shown, 'point')}."
+        )
+        for state, in_view in zip(STATES, self.in_view, strict=True):
+            if far := [self.names[tile] for tile in np.setdiff1d(self.owner, self.owner[in_view])]:
+                remarks.append(f"Out of view {state.lower()}: {listed(far, 3)}.")
+        return " ".join(remarks)
+
+
+def build_scene(pieces: Iterable[Piece], names: list[str], unit: str, budget: int = MOST_POINTS) -> Scene:
+    """Points are shown evenly thinned. Residuals need the full density, so they come from whole patches."""
+    shown, patches = ([Reservoir(budget), Reservoir(budget)] for _ in range(2))
+    random, total, side = np.random.default_rng(0), 0, 0.0
+    for piece in pieces:
+        finite = np.isfinite(piece.before + piece.after).all(1)
+        owner, priority = piece.owner[finite], random.random(finite.sum())
+        if not len(owner):
+            continue
+        if total < 1000:
+            side = cell_side(piece.after[finite][owner == np.bincount(owner).argmax()])
+        total += len(owner)
+        for state, points in enumerate((piece.before[finite], piece.after[finite])):
+            shown[state].add(points, owner, priority)
+            patches[state].add(points, owner, patch_priority(points, CELLS_PER_PATCH * side))
+    if not total:
+        raise InputError("there are no points to show")
+
+    (before, owner), (after, _) = (each.contents() for each in shown)
+    points = np.stack([before, after])
+    residual = np.stack(
+        [_residuals(each, owner, *pair, side) for each, *pair in zip(points, patches, strict=True)]
+    )
+    in_view = _in_view(points, owner)
+    middle = (points[in_view].min(0) + points[in_view].max(0)) / 2
+    return Scene(names, owner, points - middle, residual, in_view, unit, total)
+
+
+def _residuals(points: Points, owner: Owners, patches: Reservoir, side: float) -> Float[np.ndarray, " n"]:
+    probes, probe_owner = patches.contents()
+    measured = residuals(probes, probe_owner, side)
+    if patches.share == 1:
+        return measured
+    if not len(probes):
+        return np.full(len(points), np.nan)
+    # A fourth axis keeps the tiles apart, so that each point takes the nearest value of its own tile.
+    reach = CELLS_PER_PATCH * side / np.sqrt(patches.share)
+    tree = KDTree(np.c_[probes, 2 * reach * probe_owner][::4], balanced_tree=False)
+    nearest = tree.query(np.c_[points, 2 * reach * owner], distance_upper_bound=reach, eps=0.5)[1]
+    return np.append(measured[::4], np.nan)[nearest]
+
+
+def _in_view(points: Float[np.ndarray, "2 n 3"], owner: Owners) -> np.ndarray:
+    tiles = np.split(np.argsort(owner, kind="stable"), np.flatnonzero(np.diff(np.sort(owner))) + 1)
+    core, areas = np.zeros(points.shape[:2], bool), []
+    for state in (1, 0):
+        for members in tiles:
+            own = points[state, members]
+            low, high = np.quantile(own, [0.005, 0.995], axis=0, method="nearest")
+            margin = 0.1 * (high - low).max()
+            core[state, members] = ((own >= low - margin) & (own <= high + margin)).all(1)
+            areas.append(around({f"{state} {owner[members[0]]}": np.stack([low, high])[:, :2]}))
+    # Start from the tile nearest to the median point, which lies among the many and not among the strays.
+    median = np.median(points[1, :, :2], axis=0)
+    first = min(areas[: len(tiles)], key=lambda area: np.abs(area.low + area.high - 2 * median).max())
+    near = gather(first, [area for area in areas if area is not first])[0].outlines
+    for state in (0, 1):
+        for members in tiles:
+            core[state, members] &= f"{state} {owner[members[0]]}" in near
+    return core

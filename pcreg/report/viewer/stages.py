@@ -1,0 +1,45 @@
+"""Lay out a scene, or the ties of a fit, for the window."""
+
+import numpy as np
+
+from pcreg.report.scales import rgb
+from pcreg.report.viewer.scene import STATES, Scene
+from pcreg.report.viewer.ties import KEPT, REJECTED, Ties
+from pcreg.report.viewer.window import Stage
+from pcreg.report.words import printable
+
+KEYS = "B: before or after. C: colour by tile or by residual. Q: quit."
+
+
+def scene_stage(scene: Scene) -> Stage:
+    labels, seen = scene.bands.labels, scene.points[scene.in_view]
+    scale = f"by residual, from pale ({labels[0]}) to dark ({labels[-1]}); grey is not measured"
+    return Stage(
+        f"pcreg. {KEYS}",
+        printable(f"{scene.remarks()} {KEYS}"),
+        scene.points.astype(np.float32),
+        np.stack([np.stack([scene.tile_colours()] * 2), scene.residual_colours()]),
+        [
+            [f"{name}: {scene.summary(i)}; {by}." for i, name in enumerate(STATES)]
+            for by in ("by tile", scale)
+        ],
+        np.stack([seen.min(0), seen.max(0)]),
+    )
+
+
+def ties_stage(ties: Ties) -> Stage:
+    colours = rgb((REJECTED, KEPT))[ties.kept.astype(int)]
+    # Barbs in two planes, so that an arrow has a head from any side.
+    strokes = np.concatenate([ties.strokes(facing) for facing in ([0, 0, 1], [0.6, 0.8, 0])], 1)
+    ends = strokes.reshape(-1, 3)
+    return Stage(
+        "pcreg. Features and their residuals. Q: quit.",
+        ties.caption,
+        ties.features[None],
+        colours[None, None],
+        [["Blue is in the fit, and red is left out."]],
+        np.stack([ends.min(0), ends.max(0)]),
+        point_size=9.0,
+        lines=strokes.reshape(-1, 2, 3),
+        line_colours=np.repeat(colours, strokes.shape[1], 0),
+    )

@@ -1,0 +1,106 @@
+"""The features of a fit, and their residuals as magnified arrows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from pcreg.errors import InputError
+from pcreg.report.scales import DISTINCT, round_below
+from pcreg.report.viewer.canvas import INK, MARGIN, RULE, SOFT, Canvas
+from pcreg.report.viewer.thinning import Points
+from pcreg.report.words import counted, shortened
+from pcreg.transform import Transform
+
+KEPT, REJECTED = DISTINCT[0], DISTINCT[5]
+MOST_NAMED, MOST_DRAWN = 60, 5000
+PANEL = 720
+
+
+@dataclass(frozen=True)
+class Ties:
+    """Arrows start at the target features, and point to where the transform puts the source."""
+
+    ids: list[str]
+    features: Points  # about their middle
+    arrows: Points
+    kept: Bool[np.ndarray, " n"]
+    caption: str
+
+    @classmethod
+    def measure(
+        cls,
+        source: Float[ArrayLike, "n 3"],
+        target: Float[ArrayLike, "n 3"],
+        transform: Transform,
+        ids: Sequence[object] | None,
+        inliers: Bool[ArrayLike, " n"] | None,
+    ) -> "Ties":
+        source, target = np.asarray(source, float), np.asarray(target, float)
+        if source.shape != target.shape or source.shape[1:] != (3,):
+            raise InputError(
+                f"source and target must both have shape (N, 3); got {source.shape} and {target.shape}"
+            )
+        kept = np.ones(len(source), bool) if inliers is None else np.asarray(inliers, bool)
+        names = np.arange(1, len(source) + 1) if ids is None else ids
+        if kept.shape != (len(source),) or len(names) != len(source):
+            raise InputError(f"ids and inliers must have one entry for each of the {len(source)} pairs")
+        with np.errstate(invalid="ignore"):
+            residual = transform.apply(source) - target
+        finite = np.flatnonzero(np.isfinite(residual).all(1))
+        if not len(finite):
+            raise InputError("there are no finite pairs to show")
+        sizes = np.linalg.norm(residual[finite[kept[finite]] if kept[finite].any() else finite], axis=1)
+        shown = finite[:: -(-len(finite) // MOST_DRAWN)]
+        low, high = target[shown].min(0), target[shown].max(0)
+        extent = float((high - low).max()) or 1.0
+        # The floor keeps the rounding errors of an exact fit from looking like residuals.
+        magnified = round_below(0.12 * extent / max(sizes.max(), 1e-8 * extent))
+        arrows = residual[shown] * magnified
+        arrows /= np.maximum(np.linalg.norm(arrows, axis=1, keepdims=True) / (0.18 * extent), 1)
+        caption = (
+            f"{counted(len(finite), 'feature')}; RMS residual {np.sqrt(np.mean(sizes**2)):.3g}, "
+            f"largest {sizes.max():.3g}. Arrows are {magnified:,.10g} times their true length."
+        )
+        return cls(
+            [str(names[i]) for i in shown], target[shown] - (low + high) / 2, arrows, kept[shown], caption
+        )
+
+    def strokes(self, facing: Float[ArrayLike, "3"]) -> Float[np.ndarray, "n 3 2 3"]:
+        """Each arrow's shaft and two barbs, spread to be seen from the direction `facing`."""
+        tip, side = self.features + self.arrows, 0.1 * np.cross(self.arrows, np.asarray(facing, float))
+        starts = np.stack(
+            [self.features, tip - 0.22 * self.arrows + side, tip - 0.22 * self.arrows - side], 1
+        )
+        return np.stack([starts, np.broadcast_to(tip[:, None], starts.shape)], 2)
+
+
+def draw_ties(ties: Ties) -> Canvas:
+    canvas = Canvas(2 * PANEL + 3 * MARGIN, PANEL + 130)
+    ends = np.r_[ties.features, ties.features + ties.arrows]
+    middle, scale = (ends.min(0) + ends.max(0)) / 2, 0.84 * PANEL / (np.ptp(ends, axis=0).max() or 1.0)
+    for panel, (title, hint, up) in enumerate(
+        (("Plan", "x right, y up", 1), ("Elevation", "x right, z up", 2))
+    ):
+        left, top = MARGIN + panel * (PANEL + MARGIN), 56
+        canvas.write(canvas.write(left, 40, title, 24, bold=True) + 14, 40, hint, 18, SOFT)
+        canvas.draw.rectangle((left, top, left + PANEL, top + PANEL), outline=RULE)
+        strokes = (ties.strokes(np.eye(3)[3 - up]) - middle)[..., [0, up]] * [scale, -scale]
+        strokes += [left + PANEL / 2, top + PANEL / 2]
+        for i in np.argsort(ties.kept, kind="stable"):
+            colour, (x, y) = KEPT if ties.kept[i] else REJECTED, strokes[i, 0, 0]
+            for stroke in strokes[i]:
+                canvas.draw.line(stroke.ravel().tolist(), colour, 2)
+            canvas.draw.circle((x, y), 4, colour if ties.kept[i] else "white", colour, 2)
+            if len(ties.ids) <= MOST_NAMED:
+                rises = strokes[i, 0, 1, 1] < y
+                canvas.write(x + 7, y + (17 if rises else -7), shortened(ties.ids[i], 14), 13, INK)
+        bar, base = round_below(0.25 * PANEL / scale), top + PANEL - 16
+        canvas.draw.line((left + 16, base, left + 16 + bar * scale, base), INK, 2)
+        canvas.write(left + 24 + bar * scale, base + 5, f"{bar:,.10g}", 14, SOFT)
+    rejected = [] if ties.kept.all() else [(REJECTED, "left out (hollow; long arrows are cut short)")]
+    canvas.legend(PANEL + 84, "From each target to its transformed source", [(KEPT, "in the fit"), *rejected])
+    canvas.write(MARGIN, PANEL + 112, ties.caption, 16, SOFT)
+    return canvas
