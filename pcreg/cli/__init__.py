@@ -11,7 +11,7 @@ from pcreg.cli.console import say
 from pcreg.errors import InputError, PcregWarning
 from pcreg.version import __version__
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS = ("align", "fit", "apply", "export", "view", "bench", "demo")
 
 
 def _print_version(wanted: bool) -> None:

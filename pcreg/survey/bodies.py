@@ -13,7 +13,10 @@ from pcreg.errors import InputError
 from pcreg.registration.directions import mass_matrix
 from pcreg.survey.catalogue import LINE_GAP_SECONDS, Piece
 
-_SLIVER_POINTS, _SLIVER_SHARE = 2000, 0.02  # a sliver has fewer points than both; the share is of the longest line
+_SLIVER_POINTS, _SLIVER_SHARE = (
+    2000,
+    0.02,
+)  # a sliver has fewer points than both; the share is of the longest line
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,7 +82,11 @@ def _read(file: File) -> tuple[Float[np.ndarray, "3 n"], Float[np.ndarray, "3"],
     parts, marks, seconds = [], [], []
     for chunk in io.stream(file.path, file.classes):
         count += len(chunk.points)
-        keep = chunk.usable if share == 1 else chunk.usable & (random.random(len(chunk.points), np.float32) < share)
+        keep = (
+            chunk.usable
+            if share == 1
+            else chunk.usable & (random.random(len(chunk.points), np.float32) < share)
+        )
         points = chunk.points if keep.all() else chunk.points.take(np.flatnonzero(keep), 0)
         if len(points):
             origin = np.median(thinned(points, 99), 0) if origin is None else origin
@@ -99,8 +103,13 @@ def _read(file: File) -> tuple[Float[np.ndarray, "3 n"], Float[np.ndarray, "3"],
         raise InputError(f"{file.path} holds no points{among if count else ''}")
     copy = np.concatenate(parts, 1)
     if not file.by_line:
-        return copy[:, :: 1 + copy.shape[1] // (2 * MOST_POINTS)], origin * stretch, np.zeros(0, int), np.array([[count, 0, 0, -1]])
-    firsts, lines = _lines(*map(np.concatenate, zip(*seconds, strict=True)))
+        return (
+            copy[:, :: 1 + copy.shape[1] // (2 * MOST_POINTS)],
+            origin * stretch,
+            np.zeros(0, int),
+            np.array([[count, 0, 0, -1]]),
+        )
+    firsts, lines = _lines(file, *map(np.concatenate, zip(*seconds, strict=True)))
     return copy, origin * stretch, np.searchsorted(firsts, np.concatenate(marks), "right") - 1, lines
 
 
@@ -112,14 +121,18 @@ def _marks(chunk: io.Chunk) -> Int[np.ndarray, " n"]:
     return marks if chunk.source_id is None else marks + (chunk.source_id.astype(np.int64) << _SECOND_BITS)
 
 
-def _lines(marks: Int[np.ndarray, " n"], counts: Int[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+def _lines(
+    file: File, marks: Int[np.ndarray, " n"], counts: Int[np.ndarray, " n"]
+) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(marks)
     marks, counts = marks[order], counts[order]
     breaks = np.diff(marks) > LINE_GAP_SECONDS
     if breaks.sum() >= _MOST_PIECES:  # these are not times of flight
         breaks = np.diff(marks >> _SECOND_BITS) > 0
     if breaks.sum() >= _MOST_PIECES:
-        raise InputError(f"it has over {_MOST_PIECES} point source ids, so they cannot be flight lines")
+        raise InputError(
+            f"{file.path} has over {_MOST_PIECES} point source ids, so they cannot be flight lines"
+        )
     starts = np.flatnonzero(np.r_[True, breaks])
     first, last = marks[starts], marks[np.r_[starts[1:], len(marks)] - 1]
     seconds = [(mark & ((1 << _SECOND_BITS) - 1)) - (1 << (_SECOND_BITS - 1)) for mark in (first, last)]
@@ -158,16 +171,16 @@ def restore_copies(pieces: list[Piece], runner: Runner) -> None:
     runner.run("Reading", [partial(scan, file, runner.workspace) for file in missing])
 
 
-def load(
-    pieces: list[Piece], workspace: Workspace, within: Float[np.ndarray, "2 2"] | None = None
-) -> Points:
+def load(pieces: list[Piece], workspace: Workspace, within: Float[np.ndarray, "2 2"] | None = None) -> Points:
     """The pieces' points, or those within map bounds, and no more than `MOST_POINTS`."""
     parts, total = [np.zeros((0, 3))], sum(piece.kept for piece in pieces)
     for piece in pieces:
         try:
             copy = np.load(workspace.path(piece.file.key, ".npy"), "r")[:, slice(*piece.rows)]
         except (OSError, ValueError):
-            raise InputError(f"the working copy of {piece.file.path} is lost; delete {workspace.folder}") from None
+            raise InputError(
+                f"the working copy of {piece.file.path} is lost; delete {workspace.folder}"
+            ) from None
         if within is not None:
             low, high = (within - piece.origin[:2]).astype(np.float32)
             inside = (copy[0] >= low[0]) & (copy[0] <= high[0]) & (copy[1] >= low[1]) & (copy[1] <= high[1])
@@ -175,5 +188,7 @@ def load(
         points = np.empty((copy.shape[1], 3))
         for axis in range(3):
             np.add(copy[axis], piece.origin[axis], points[:, axis], dtype=np.float64)
-        parts.append(thinned(points, piece.kept * MOST_POINTS // total) if total > 1.1 * MOST_POINTS else points)
+        parts.append(
+            thinned(points, piece.kept * MOST_POINTS // total) if total > 1.1 * MOST_POINTS else points
+        )
     return parts[1] if len(parts) == 2 else np.concatenate(parts)

@@ -57,6 +57,8 @@ def gather(given: Any, out: Path, options: Options) -> Inputs:
     if not descriptions:
         raise InputError(f"no file can be read: {next(iter(unreadable.values()))}")
     notes += io.require_one_frame({path.name: description for path, description in descriptions.items()})
+    doubts = [warning for description in descriptions.values() for warning in description.warnings]
+    notes += doubts[:5] + [f"{len(doubts) - 5} more warnings of this kind are not shown."] * (len(doubts) > 5)
     if len(paths) == 1 and not options.by_flight_line:
         raise InputError(
             f"{paths[0].name} is the only tile; give another, or use --by-flight-line to align the lines in it"
@@ -90,7 +92,9 @@ def _find(given: list[Any], tables: list[Path]) -> tuple[list[Path], list[str]]:
             text = [p.name for p in clouds if io.is_text_cloud(p)]
             if text and len(text) < len(clouds):
                 clouds = [p for p in clouds if not io.is_text_cloud(p)]
-                notes.append(f"Text files were passed over ({', '.join(text[:3])}); name any that is a cloud.")
+                notes.append(
+                    f"Text files were passed over ({', '.join(text[:3])}); name any that is a cloud."
+                )
             if not clouds:
                 raise InputError(f"{path} holds no point cloud; folders inside it are not searched")
         for cloud in clouds:

@@ -50,13 +50,28 @@ class Link:
     candidate: Candidate
     match: Match  # without its cells, which stay in the workspace until they are wanted
     key: str
+    blunder: float = 0.0  # how far it disagrees with its loops, if it was dropped for that
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return self.candidate.source, self.candidate.target
+
+    @property
+    def used(self) -> bool:
+        return self.match.found and not self.blunder
 
 
 def find_candidates(
     bodies: list[Body], named: list[tuple[int, int]] | None, options: Options
 ) -> tuple[list[Candidate], set[int]]:
     """The pairs to match, and the bodies that abut another."""
-    owners = [(number, piece) for number, b in enumerate(bodies) if not b.sliver for piece in b.pieces if piece.footprint]
+    owners = [
+        (number, piece)
+        for number, b in enumerate(bodies)
+        if not b.sliver
+        for piece in b.pieces
+        if piece.footprint
+    ]
     places, abutting = defaultdict(list), set()
     for i, j in neighbours([_bounds([piece]) for _, piece in owners]):
         (a, one), (b, other) = owners[i], owners[j]
@@ -94,7 +109,9 @@ def _spread_out(places: list[tuple[Piece, Piece]]) -> tuple[list[Piece], list[Pi
 
 
 def _bounds(pieces: list[Piece]) -> Float[np.ndarray, "2 2"]:
-    corners = np.concatenate([piece.footprint.bounds for piece in pieces if piece.footprint] or [np.zeros((1, 2))])
+    corners = np.concatenate(
+        [piece.footprint.bounds for piece in pieces if piece.footprint] or [np.zeros((1, 2))]
+    )
     return np.array([corners.min(0), corners.max(0)])
 
 
@@ -106,7 +123,9 @@ def match_all(candidates: list[Candidate], runner: Runner, options: Options, sta
     points = np.inf
     for key, candidate in waiting:
         size = sum(piece.kept for side in candidate.pieces for piece in side)
-        if points + size > _POINTS_PER_TASK or len(batches[-1]) >= (1 if candidate.coarse else _PAIRS_PER_TASK):
+        if points + size > _POINTS_PER_TASK or len(batches[-1]) >= (
+            1 if candidate.coarse else _PAIRS_PER_TASK
+        ):
             batches.append([])
             points = 0
         batches[-1].append((key, candidate))
@@ -117,12 +136,16 @@ def match_all(candidates: list[Candidate], runner: Runner, options: Options, sta
     return [Link(*link) for link in zip(candidates, found, keys, strict=True)]
 
 
-def _match_batch(workspace: Workspace, device: str, precision: str, batch: list[tuple[str, Candidate]]) -> None:
+def _match_batch(
+    workspace: Workspace, device: str, precision: str, batch: list[tuple[str, Candidate]]
+) -> None:
     engine = Engine.checked(device, precision)
 
     def job(key: str, pair: Candidate) -> Job[None]:
         windows = (None, None) if pair.coarse else _windows(pair)
-        source, target = (load(side, workspace, window) for side, window in zip(pair.pieces, windows, strict=True))
+        source, target = (
+            load(side, workspace, window) for side, window in zip(pair.pieces, windows, strict=True)
+        )
         if pair.coarse:
             found = yield from search(source, target, pair.start, pair.model, engine)
         else:
@@ -138,7 +161,10 @@ def _windows(pair: Candidate) -> tuple[Float[np.ndarray, "2 2"] | None, Float[np
     """The part of each body that the other can reach. A body in another frame is loaded whole."""
     (source, target), middle = map(_bounds, pair.pieces), pair.pieces[0][0].mean
     margin = 0.08 * min(np.ptp(source, axis=0).max(), np.ptp(target, axis=0).max())
-    if np.abs(pair.start.rotation - np.eye(3)).max() > 0.02 or np.abs(pair.start.apply(middle) - middle).max() > margin / 2:
+    if (
+        np.abs(pair.start.rotation - np.eye(3)).max() > 0.02
+        or np.abs(pair.start.apply(middle) - middle).max() > margin / 2
+    ):
         return None, None
     return target + [[-margin], [margin]], source + [[-margin], [margin]]
 
@@ -149,15 +175,27 @@ _ARRAYS = ("centre", "mass", "covariance", "information", "undetermined")
 def _as_record(found: Match) -> Record:
     cells, t = found.cells.thinned(_STORED_CELLS), found.transform
     return {name: getattr(found, name) for name in _ARRAYS} | {
-        "numbers": np.r_[found.status, found.matches, found.side, found.likeness, t.scale, t.translation, t.rotation.ravel()],
-        "cells": np.column_stack([cells.positions - found.centre, cells.normals, cells.gaps]).astype(np.float32),
+        "numbers": np.r_[
+            found.status,
+            found.matches,
+            found.side,
+            found.likeness,
+            t.scale,
+            t.translation,
+            t.rotation.ravel(),
+        ],
+        "cells": np.column_stack([cells.positions - found.centre, cells.normals, cells.gaps]).astype(
+            np.float32
+        ),
     }
 
 
 def _from_record(record: Record) -> Match:
     numbers = record["numbers"]
     transform = Transform(numbers[4], numbers[8:].reshape(3, 3), numbers[5:8])
-    found = Match(Status(int(numbers[0])), transform, matches=int(numbers[1]), side=numbers[2], likeness=numbers[3])
+    found = Match(
+        Status(int(numbers[0])), transform, matches=int(numbers[1]), side=numbers[2], likeness=numbers[3]
+    )
     return replace(found, **{name: record[name] for name in _ARRAYS})  # type: ignore[arg-type]
 
 

@@ -51,7 +51,7 @@ class ControlPoint:
     message: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Survey:
     tiles: tuple[Tile, ...]
     pairs: tuple[Pair, ...]
@@ -71,6 +71,11 @@ class Survey:
     def ok(self) -> bool:
         """Whether every tile is fixed, aligned or partial."""
         return all(tile.status not in ("failed", "isolated") for tile in self.tiles)
+
+    def __repr__(self) -> str:
+        from pcreg.survey.text import as_text
+
+        return as_text(self)
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ class Workspace:
 def locked_workspace(out: Path) -> Iterator[Workspace]:
     from filelock import FileLock, Timeout
 
-    folder = out / ".pcreg"
+    folder = out.resolve() / ".pcreg"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / "lock", timeout=0)

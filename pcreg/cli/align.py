@@ -1,0 +1,147 @@
+"""`pcreg align`: a folder of tiles or flight lines, into one consistent block."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pcreg.cli.console import messages, say
+
+if TYPE_CHECKING:
+    from pcreg.survey import Survey
+
+_MOST_REMARKS = 8
+
+
+def command(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="TILE_OR_FOLDER...", help="The clouds, or their folders.")
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The output folder. A killed run resumes there.")],
+    fixed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A tile or flight line that must not move. Repeatable."),
+    ] = None,
+    model: Annotated[
+        str, typer.Option(metavar="M", help="rigid, similarity, level (shift and yaw), shift or vertical.")
+    ] = "rigid",
+    by_flight_line: Annotated[
+        bool, typer.Option("--by-flight-line", help="Move each flight line across the files, not each file.")
+    ] = False,
+    coarse: Annotated[bool, typer.Option("--coarse", help="Search any rotation and offset first.")] = False,
+    control: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Surveyed ground points: x y z, and id, sigma, role.")
+    ] = None,
+    pairs: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Match only these pairs: two names a row.")
+    ] = None,
+    classes: Annotated[
+        list[str] | None,
+        typer.Option(metavar="2,6", help="Match on these LAS classes only. All points move."),
+    ] = None,
+    unit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="U", help="Overrule the files' units: m, ft or us-ft; or m,ft where heights differ."
+        ),
+    ] = None,
+    no_write: Annotated[
+        bool, typer.Option("--no-write", help="Write the transforms and the report, but no tiles.")
+    ] = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Start a local Dask cluster of N processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster on a shared file system.")
+    ] = None,
+    device: Annotated[str, typer.Option(metavar="D", help="auto, cpu or gpu.")] = "auto",
+    precision: Annotated[
+        str, typer.Option(metavar="P", help="float64, or float32 for cards that are slow in float64.")
+    ] = "float64",
+) -> None:
+    """Align overlapping tiles or flight lines as one network, and report how well they fit.
+
+    Example: pcreg align a.laz b.laz --fixed b.laz -o out
+
+    Example: pcreg align tiles/ --by-flight-line --control ground.csv -o out
+    """
+    survey = run_and_print(
+        paths,
+        out,
+        fixed=fixed,
+        model=model,
+        by_flight_line=by_flight_line,
+        coarse=coarse,
+        control=control,
+        pairs=pairs,
+        classes=classes or None,
+        unit=unit,
+        no_write=no_write,
+        workers=workers,
+        scheduler=scheduler,
+        device=device,
+        precision=precision,
+    )
+    say(
+        f"wrote {out / 'report.html'}, {out / 'transforms.json'}"
+        + ("" if no_write else f" and {out / 'tiles'}")
+    )
+    if not survey.ok:
+        raise typer.Exit(1)
+
+
+def run_and_print(paths: list[Path], out: Path, **options: Any) -> "Survey":
+    from pcreg.batch.devices import use_persistent_cache
+    from pcreg.report import align
+
+    use_persistent_cache()
+    with _progress() as progress, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ of \d+ were not aligned")  # each is named below
+        survey = align(paths, out, progress=progress, **options)
+    print(survey)
+    remarks = defaultdict(list)
+    for tile in survey.tiles:
+        if tile.message:
+            remarks[tile.status, tile.message].append(tile.name)
+    for pair in survey.pairs:
+        if pair.status == "rejected":
+            remarks["rejected", pair.message].append(f"{pair.source} with {pair.target}")
+    for point in survey.control:
+        if point.message:
+            remarks["point", point.message].append(point.id)
+    for (status, message), names in list(remarks.items())[:_MOST_REMARKS]:
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        say(f"{status}: {', '.join(names[:3])}{more}: {message}", "red" if status == "failed" else "yellow")
+    if len(remarks) > _MOST_REMARKS:
+        say(f"The report has {len(remarks) - _MOST_REMARKS} more remarks.", "yellow")
+    for note in survey.notes:
+        say(f"note: {note}")
+    return survey
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal. In a log, a line for each tenth of a long stage."""
+    if not messages.is_terminal:
+
+        def log(stage: str, done: int, total: int) -> None:
+            if done == 0 or (total >= 50 and 10 * done // total > 10 * (done - 1) // total):
+                say(f"{stage}: {100 * done // total}%" if done else f"{stage}…")
+
+        yield log
+        return
+    from rich.progress import Progress
+
+    with Progress(console=messages, transient=True) as bars:
+        tasks: dict[str, Any] = {}
+
+        def show(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage)
+            bars.update(tasks[stage], completed=done, total=total)
+
+        yield show

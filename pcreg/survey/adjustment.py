@@ -1,0 +1,151 @@
+"""Give the network its datum, hold what the data leave free, and say how well each body is placed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pcreg.registration.directions import MODELS, nearest_in_model
+from pcreg.solvers.motion import propagate
+from pcreg.survey.loops import contradicted, groups, spanning_poses
+from pcreg.survey.network import Anchors, Blocks, Edges, Network, System, lengths, residuals, solve
+from pcreg.transform import Transform
+
+_UNKNOWN, _PIN = 0.1, 0.02  # standard deviations, in cell sides
+
+Loose = dict[int, Float[np.ndarray, "7 u"]]
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    network: Network  # of the edges that were kept
+    poses: Transform
+    sigmas: Float[np.ndarray, " bodies"]
+    loose: Loose  # the undetermined motions, of the bodies that have any
+    groups: Int[np.ndarray, " bodies"]
+    blunders: Float[np.ndarray, " m"]  # how far each dropped edge disagreed with its loops; 0 if it was kept
+
+
+def adjust(
+    centres: Float[np.ndarray, "bodies 3"],
+    masses: Blocks,
+    shares: Float[np.ndarray, " bodies"],
+    fixed: Bool[np.ndarray, " bodies"],
+    edges: Edges,
+    model: str,
+    likeness: Float[np.ndarray, " m"] | None = None,
+) -> Adjustment:
+    """A group with no fixed body moves as little as it can, each body counting by its share.
+
+    With the edges' `likeness`, the bodies may be in any frames, and such a group holds one body instead.
+    """
+    count, blunders = len(centres), np.zeros(len(edges))
+    start = Transform.from_matrix(np.tile(np.eye(4), (count, 1, 1)))
+    if likeness is not None:
+        roots = _roots(fixed, edges, start)
+        start, gross = spanning_poses(count, edges, likeness, roots)
+        blunders[gross] = lengths(edges.misfits(start), edges.mass)[gross]
+    widest = MODELS["similarity" if model == "similarity" else "rigid"]
+    network = Network(centres, masses, np.zeros(count, bool), start, 0 * masses, widest, edges[blunders == 0])
+    blunders[blunders == 0] = contradicted(network)
+
+    kept = edges[blunders == 0]
+    group, held = groups(count, kept), fixed.copy()
+    if likeness is not None:
+        held[roots[np.unique(group[roots], return_index=True)[1]]] = True
+        matrices = [nearest_in_model(start[body], centres[body], model).matrix for body in range(count)]
+        start = Transform.from_matrix(np.where(held[:, None, None], np.eye(4), matrices))
+    held |= np.bincount(group)[group] == 1
+    network = replace(network, held=held, start=start, unknowns=MODELS[model], edges=kept)
+    loose = _undetermined(network, group)
+    network = replace(network, stiffness=_pins(network, loose) + _least_movement(network, group, shares))
+    return Adjustment(network, *_solved(network, group), loose, group, blunders)
+
+
+def on_control(
+    free: Adjustment, anchors: Anchors, stiffness: Blocks, fixed: Bool[np.ndarray, " bodies"]
+) -> Adjustment:
+    """Adjust again from that solution, with the control as the datum of the groups that have some."""
+    controlled = np.isin(free.groups, free.groups[anchors.body])
+    held = np.where(controlled, fixed, True)
+    network = replace(free.network, held=held, start=free.poses, anchors=anchors)
+    poses, sigmas = _solved(replace(network, stiffness=stiffness + _pins(network, free.loose)), free.groups)
+    network = replace(network, held=np.where(controlled, fixed, free.network.held))
+    return replace(free, network=network, poses=poses, sigmas=np.where(controlled, sigmas, free.sigmas))
+
+
+def _roots(
+    fixed: Bool[np.ndarray, " bodies"], edges: Edges, unmoved: Transform
+) -> Int[np.ndarray, " bodies"]:
+    """The bodies in order of their claim to stay put: fixed, then in one frame with others, then well linked."""
+    ends, in_place = (
+        np.r_[edges.source, edges.target],
+        lengths(edges.misfits(unmoved), edges.mass) < edges.side,
+    )
+    counts = (np.bincount(chosen, minlength=len(fixed)) for chosen in (ends, ends[np.tile(in_place, 2)]))
+    return np.lexsort([*(-count for count in counts), ~fixed])
+
+
+def _undetermined(network: Network, group: Int[np.ndarray, " bodies"]) -> Loose:
+    """Each body's directions that its group's core does not fix, the core being what complete edges tie
+    to a held body, or else the largest such set.
+    """
+    rigid = groups(len(group), network.edges[network.edges.complete])
+    largest = np.full(group.max() + 1, len(group))
+    np.minimum.at(largest, group, rigid)
+    is_held = np.isin(group, group[network.held])
+    core = np.where(is_held, np.isin(rigid, rigid[network.held]), rigid == largest[group])
+    if core.all():
+        return {}
+    covariances = System(replace(network, held=core), network.start).freedom()
+    # A core of one is no better placed than its neighbours place it.
+    if (lone := core & ~is_held & (np.bincount(rigid)[rigid] == 1)).any():
+        covariances += System(replace(network, held=~lone), network.start).freedom()
+    free, loose = np.eye(7)[:, network.unknowns], {}
+    lower = np.linalg.cholesky(propagate(free.T, network.map_masses))
+    variances, axes = np.linalg.eigh(propagate(lower.mT @ free.T, covariances))
+    for body in np.flatnonzero(variances[:, -1] > (_UNKNOWN * network.side) ** 2).tolist():
+        chosen = axes[body][:, variances[body] > (_UNKNOWN * network.side) ** 2]
+        loose[body] = free @ np.linalg.solve(lower[body].T, chosen)
+    return loose
+
+
+def _pins(network: Network, loose: Loose) -> Blocks:
+    """Noise gives a free direction a little false weight, and a body would follow that far."""
+    stiffness = np.zeros_like(network.masses)
+    for body, motions in loose.items():
+        rows = network.map_masses[body] @ motions / (_PIN * network.side)
+        stiffness[body] = rows @ rows.T
+    return stiffness
+
+
+def _least_movement(
+    network: Network, group: Int[np.ndarray, " bodies"], shares: Float[np.ndarray, " bodies"]
+) -> Blocks:
+    """A weak pull toward the start. It also keeps a long chain of tiles from bending with its own noise."""
+    edges, count = network.edges, group.max() + 1
+    squares = np.bincount(group[edges.source], lengths(edges.misfits(network.start), edges.mass) ** 2, count)
+    variances = 9 * squares / np.maximum(np.bincount(group[edges.source], minlength=count), 1)
+    weights = shares / (variances + (_UNKNOWN * network.side) ** 2)[group]
+    return network.map_masses * (weights * ~np.isin(group, group[network.held]))[:, None, None]
+
+
+def _solved(
+    network: Network, group: Int[np.ndarray, " bodies"]
+) -> tuple[Transform, Float[np.ndarray, " bodies"]]:
+    """The poses, and their RMS errors, which grow with a group's misfit but never shrink with it."""
+    if network.held.all():
+        return network.start, np.zeros(len(group))
+    poses, system = solve(network)
+    covariances, samples = system.scatter()
+    edges, anchors = network.edges, network.anchors
+    owners = np.r_[np.repeat(group[edges.source], 7), group[anchors.body]]
+    # Two fixed bodies that disagree say nothing of the others' precision.
+    counted = (edges.sigmas > 0) & ~(network.held[edges.source] & network.held[edges.target])[:, None]
+    counted = np.r_[counted.ravel(), ~network.held[anchors.body]]
+    misfit, redundancy = (
+        np.bincount(owners, counted * values, group.max() + 1)
+        for values in (residuals(network, poses) ** 2, np.einsum("ij,ij->i", samples, samples))
+    )
+    factors = np.maximum(misfit / np.maximum(redundancy, 1), 1)
+    return poses, np.sqrt((covariances * network.map_masses).sum((1, 2)) * factors[group])
