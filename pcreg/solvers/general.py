@@ -80,7 +80,8 @@ def adjust(
 
     def invert(normal: Float[Array, "7 7"]) -> Float[Array, "7 7"]:
         both, scaling = free[:, None] & free[None, :], units[:, None] * units[None, :]
-        return jnp.where(both, jnp.linalg.inv(jnp.where(both, normal * scaling, jnp.eye(7))), 0) * scaling
+        scaled = jnp.where(both, normal * scaling, jnp.eye(7, dtype=normal.dtype))
+        return jnp.where(both, jnp.linalg.inv(scaled), 0) * scaling
 
     def step(state: tuple[_Pose, Scalar, Scalar]) -> tuple[_Pose, Scalar, Scalar]:
         normal, gradient, *_ = _linearise(state[0], *stop_gradient(data))

@@ -35,9 +35,12 @@ def test_many_sizes_need_few_compilations():
     assert compiled() - before <= 8
 
 
-def test_float32_loses_nothing_to_map_coordinates():
+@pytest.mark.parametrize(
+    "options", [{}, {"source_covariance": np.eye(3), "target_covariance": np.eye(3)}], ids=["weights", "3x3"]
+)
+def test_float32_loses_nothing_to_map_coordinates(options):
     x, y = similar(np.random.default_rng(1), 20, 12, origin=UTM)
-    single, double = pcreg.fit(x, y, precision="float32"), pcreg.fit(x, y)
+    single, double = pcreg.fit(x, y, precision="float32", **options), pcreg.fit(x, y)
     placed = single.transform.apply(x)
     assert 1e-7 < np.abs(placed - double.transform.apply(x)).max() < 2e-4
     assert_allclose(single.transform.inverse().apply(placed), x, rtol=0, atol=1e-7)
