@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -61,8 +62,8 @@ def map_problems(kernel: Callable[..., Any], settings: Any, arguments: Any, out:
 
     def work(span: slice) -> None:
         chunk = jax.tree.map(lambda values: padded(values[span], size, engine), arguments)
-        results = kernel(in_precision(settings, engine), *engine.spread(chunk))
+        results = engine.launch(partial(kernel, in_precision(settings, engine)), *chunk)
         for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(results), strict=True):
-            whole[span] = np.asarray(part)[: span.stop - span.start]
+            whole[span] = part[: span.stop - span.start]
 
     run_each(work, spans(count, size), engine, threads=False)

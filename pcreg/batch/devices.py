@@ -1,7 +1,7 @@
 """Where kernels run, and in what precision."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -56,6 +56,10 @@ class Engine:
         mesh = Mesh(np.array(self.devices), ("batch",))
         return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("batch")))
 
+    def launch(self, kernel: Callable[..., Any], *arrays: Any) -> Any:
+        """Call a kernel on the devices, and bring its results back as NumPy arrays."""
+        return jax.tree.map(np.asarray, kernel(*self.spread(arrays)))
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -69,7 +73,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def use_persistent_cache() -> None:
-    """Keep compiled kernels between runs. It changes JAX's settings, so only pcreg's own processes call it."""
+    """Keep compiled kernels between runs. It changes JAX's settings, so it is for pcreg's own processes."""
     from platformdirs import user_cache_path
 
     if not jax.config.jax_compilation_cache_dir:

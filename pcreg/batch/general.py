@@ -1,5 +1,7 @@
 """Problems with a 3×3 covariance for each point. Each step revisits the points, so they go whole."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -33,7 +35,7 @@ def solve(problems: Problems, how: Estimator, engine: Engine) -> tuple[Outcome, 
         tables = jax.tree.map(lambda column: group.table(column[group.rows]), columns)
         initial = None if problems.initial is None else problems.initial[group.members]
         chunk = jax.tree.map(lambda values: padded(values, group.height, engine), (*tables, initial))
-        found, centre = jax.device_get(_solve(in_precision(how, engine), *engine.spread(chunk)))
+        found, centre = engine.launch(partial(_solve, in_precision(how, engine)), *chunk)
         results = *jax.tree.leaves(found.transform), found.sigma0, found.status, found.iterations
         for whole, part in zip(
             (*outcome[:6], *uncertainty), (*results, centre, found.covariance), strict=True

@@ -21,9 +21,9 @@ class Job:
     device: str
     precision: str
 
-    def solve(self) -> tuple[Outcome, Extras | None]:
+    def solve(self, engine: Engine | None = None) -> tuple[Outcome, Extras | None]:
         """The extras come too where they cost nothing more."""
-        engine = Engine.checked(self.device, self.precision)
+        engine = engine or Engine.checked(self.device, self.precision)
         if engine.dtype == np.float64:
             return _solve(self.problems, self.how, engine)
         centred, source_origin, target_origin = _centred(self.problems, engine.dtype)

@@ -61,11 +61,11 @@ def sift(
         _point_weights(problems)[rows],
     )
     inliers, unmatched = np.zeros(len(problems.source), bool), np.zeros(len(problems), bool)
+    search = partial(_search, threshold=in_precision(threshold, engine), free_scale=free_scale)
 
     def work(group: Group) -> None:
         group = _shuffled(group)
-        matches = engine.spread(_matches(compact, group, threshold, free_scale, engine))
-        result = jax.device_get(_search(matches, in_precision(threshold, engine), free_scale=free_scale))
+        result = engine.launch(search, _matches(compact, group, threshold, free_scale, engine))
         inliers[rows[group.rows]] = group.unpack(result.inliers & result.found[:, None])
         unmatched[group.members] = ~result.found[: len(group.members)]
 

@@ -5,6 +5,7 @@ sizes. Reading the points is most of a fit's time, so a chunk is not copied wher
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,8 +84,10 @@ class Segments:
 
         def work(span: slice) -> None:
             extras = jax.tree.map(lambda values: padded(values[span], self.per_call, self.engine), arguments)
-            sums = kernel((self.per_call, self.length), *self.engine.spread((self._chunk(span), *extras)))
-            table[:, span] = np.asarray(sums)[:, : span.stop - span.start]
+            sums = self.engine.launch(
+                partial(kernel, (self.per_call, self.length)), self._chunk(span), *extras
+            )
+            table[:, span] = sums[:, : span.stop - span.start]
 
         run_each(work, spans(len(self.filled), self.per_call), self.engine, self.threads)
         return table
