@@ -41,7 +41,9 @@ def register(
     sources, targets = inputs.as_list(source), inputs.as_list(target)
     lengths = {len(clouds) for clouds in (sources, targets) if clouds is not None}
     if len(lengths) > 1 or 0 in lengths:
-        raise InputError(f"source and target must hold equally many clouds, at least one; got {sorted(lengths)}")
+        raise InputError(
+            f"source and target must hold equally many clouds, at least one; got {sorted(lengths)}"
+        )
     count, unreadable = max(lengths, default=1), []
     pairs = zip(
         [inputs.checked(cloud, "source") for cloud in sources or [source] * count],
@@ -58,14 +60,18 @@ def register(
                 raise
             unreadable.append(str(error))
             return summarise(Match(Status.TOO_FEW_POINTS), start)
-        found = search(*clouds, start, model, engine) if coarse else match(*clouds, start, model, engine.dtype)
+        found = (
+            search(*clouds, start, model, engine) if coarse else match(*clouds, start, model, engine.dtype)
+        )
         return summarise((yield from found), start)
 
     results = run((job(*pair) for pair in pairs), engine)
     failed = np.flatnonzero([result.status > Status.PARTIAL for result in results])
     if len(failed):
         first = results[failed[0]].status
-        which = f"{len(failed)} of {count} pairs failed, first pair {failed[0]}" if lengths else "no transform"
+        which = (
+            f"{len(failed)} of {count} pairs failed, first pair {failed[0]}" if lengths else "no transform"
+        )
         message = "; ".join([f"{which}: {first.name}, {first.message}", *unreadable[:3]])
         warnings.warn(message, PcregWarning, stacklevel=2)
     return stack(results) if lengths else results[0]

@@ -6,17 +6,17 @@ from functools import cache
 import numpy as np
 
 from pcreg.batch.devices import Engine
-from pcreg.batch.problems import Problems
-from pcreg.batch.robust import sift
 from pcreg.batch.job import Job as FitJob
+from pcreg.batch.problems import Problems
+from pcreg.batch.robust import only, sift
 from pcreg.registration.directions import nearest_in_model
 from pcreg.registration.driver import Job
 from pcreg.registration.features import Keypoints, alike, keypoints
 from pcreg.registration.match import Match, match
 from pcreg.registration.sampling import Points, thinned, voxel_side
+from pcreg.solvers.estimate import Estimator
 from pcreg.status import Status
 from pcreg.transform import Transform
-import pcreg, warnings, os
 
 _ABOVE, _INSIDE = 100.0, 0.1  # viewpoints, in radii above the middle
 # Voxels in the smaller cloud, then the source's viewpoint and the target's. The likeliest come first.
@@ -45,14 +45,15 @@ def search(source: Points, target: Points, initial: Transform, model: str, engin
             break
         start = nearest_in_model(guess @ initial.inverse(), initial.apply(middle), model) @ initial
         result = yield from match(source, target, start, model, engine.dtype, persist=False)
-        if os.environ.get("CD"): print("   ->", result.status.name, round(result.likeness,2), end="")
         # A direction that the clouds leave free would stay wherever the features had put it.
         results += [result] if result.status == Status.OK else []
     found = [result for result in results if result.found]
     return max(found, key=lambda result: (-result.status, result.likeness), default=Match(Status.NO_MATCH))
 
 
-def _guesses(source: Points, target: Points, initial: Transform, free_scale: bool, engine: Engine) -> Iterator[Transform]:
+def _guesses(
+    source: Points, target: Points, initial: Transform, free_scale: bool, engine: Engine
+) -> Iterator[Transform]:
     clouds = thinned(source, 400_000), thinned(target, 400_000)
 
     @cache
@@ -61,7 +62,9 @@ def _guesses(source: Points, target: Points, initial: Transform, free_scale: boo
 
     @cache
     def described(which: int, voxel: float, height: float) -> Keypoints:
-        return keypoints(thinned(clouds[which], int(12 * 3000 * (side(which, 3000) / voxel) ** 2) + 1000), voxel, height)
+        return keypoints(
+            thinned(clouds[which], int(12 * 3000 * (side(which, 3000) / voxel) ** 2) + 1000), voxel, height
+        )
 
     tried = set()
     for count, *heights in _TRIES[:4] if free_scale else _TRIES:
@@ -75,9 +78,17 @@ def _guesses(source: Points, target: Points, initial: Transform, free_scale: boo
             if min(len(end.points) for end in ends) < 20:
                 continue
             x, y = alike(*ends)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                f = pcreg.fit(x * scale, y, scale="free" if free_scale else "fixed", robust=1.5 * voxel)
-            if os.environ.get("CD"): print(f"\n  try {count} {heights} s{scale:.2f} v{voxel:.2f} n{[len(e.points) for e in ends]} {f.status.name} {f.inliers.sum()}/{len(x)}", end="")
-            if f.status == Status.OK and 0.7 < f.transform.scale < 1.4:
-                yield f.transform @ Transform(scale, np.eye(3), np.zeros(3))
+            found = _consensus(x * scale, y, 1.5 * voxel, free_scale, engine)
+            if found is not None and 0.7 < found.scale < 1.4:
+                yield found @ Transform(scale, np.eye(3), np.zeros(3))
+
+
+def _consensus(x: Points, y: Points, threshold: float, free_scale: bool, engine: Engine) -> Transform | None:
+    """The robust fit, without the warning that `fit` gives when there is none."""
+    problems = Problems.checked(x, y, None)
+    inliers, unmatched = sift(problems, threshold, free_scale, engine)
+    if unmatched[0]:
+        return None
+    how = Estimator.checked("svd", "both", "free" if free_scale else "fixed")
+    found, _ = FitJob(only(problems, inliers), how, engine.devices[0].platform, engine.dtype.name).solve()
+    return None if found.status[0] else Transform(found.scale[0], found.rotation[0], found.translation[0])

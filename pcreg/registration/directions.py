@@ -49,13 +49,14 @@ def split_directions(
     free = np.eye(7)[:, MODELS[model]]
     normal = normal + mass * (1e-8 * np.trace(normal[:3, :3]) + 1e-30)
 
-    def principal(basis: Float[np.ndarray, "7 k"]) -> tuple[Float[np.ndarray, "7 k"], Float[np.ndarray, " k"]]:
+    def principal(
+        basis: Float[np.ndarray, "7 k"],
+    ) -> tuple[Float[np.ndarray, "7 k"], Float[np.ndarray, " k"]]:
         whiten = basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ normal @ basis)).T
         reality, vectors = np.linalg.eigh(whiten.T @ (cross + cross.T) @ whiten / 2)
         return whiten @ vectors, reality
 
     motions, reality = principal(free)
-    import os; os.environ.get("DBG") and print(reality.round(2), end="")
     # Cells whose two normals agree by chance weigh more, which alone gives a share of up to 0.25.
     real = reality > min(0.25 + 3 / np.sqrt(max(cells, 1)), 0.6)
     real &= (motions * (mass @ motions)).sum(0) < reach**2
@@ -66,7 +67,9 @@ def split_directions(
     return Directions(*principal(firm), loose)
 
 
-def orthonormal(motions: Float[np.ndarray, "7 k"], mass: Float[np.ndarray, "7 7"]) -> Float[np.ndarray, "7 k"]:
+def orthonormal(
+    motions: Float[np.ndarray, "7 k"], mass: Float[np.ndarray, "7 7"]
+) -> Float[np.ndarray, "7 k"]:
     if not motions.size:
         return motions
     root = np.linalg.cholesky(mass).T

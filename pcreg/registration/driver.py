@@ -78,7 +78,9 @@ def _batches(requests: list[Request], count: int) -> Iterator[Request]:
         chosen = patches[start : start + count]
         request, first = chosen[0]
         if len(chosen) == count and chosen[-1][0] is request:
-            yield Request(request.points[first : first + count], request.layouts[first : first + count].astype(dtype))
+            yield Request(
+                request.points[first : first + count], request.layouts[first : first + count].astype(dtype)
+            )
             continue
         points = aligned_empty((count, *request.points.shape[1:]), dtype)
         layouts = np.empty((count, request.layouts.shape[1]), dtype)

@@ -40,7 +40,9 @@ def keypoints(cloud: Points, voxel: float, height: float) -> Keypoints:
 
 def _sparser_end(points: Points) -> int:
     """The sign of the skew of the third coordinate about its local mean, which leaves out the terrain."""
-    _, block, counts = np.unique(np.floor(points[:, :2] / 8) @ [1, 1e6], return_inverse=True, return_counts=True)
+    _, block, counts = np.unique(
+        np.floor(points[:, :2] / 8) @ [1, 1e6], return_inverse=True, return_counts=True
+    )
     above = points[:, 2] - (np.bincount(block, points[:, 2]) / counts)[block]
     return 1 if (above**3).sum() >= 0 else -1
 
@@ -51,7 +53,9 @@ def alike(source: Keypoints, target: Keypoints) -> tuple[Points, Points]:
         return alike(target, source)[::-1]
     partner, distance, rival = _nearest(source.features, target.features)
     # A pair that is also the best for its other end comes first.
-    chosen = np.argsort(distance / np.maximum(rival[partner], 1e-6), kind="stable")[: min(_MOST_PAIRS, len(partner) // 2)]
+    chosen = np.argsort(distance / np.maximum(rival[partner], 1e-6), kind="stable")[
+        : min(_MOST_PAIRS, len(partner) // 2)
+    ]
     return source.points[chosen], target.points[partner[chosen]]
 
 

@@ -13,8 +13,6 @@ from pcreg.registration.patches import Patches, cut_patches, overlap_share
 from pcreg.registration.sampling import Points, thinned
 from pcreg.solvers.motion import as_motion, as_transform
 from pcreg.transform import Transform
-import os
-DEBUG = os.environ.get("DBG")
 
 _SAMPLE = 15_000  # points of both clouds in the overlap, at the coarsest level
 _LEVEL_RATIO = 24  # the most that the points may multiply from one level to the next
@@ -40,7 +38,6 @@ class Descent:
     blur: float = np.inf  # the misalignment still expected
     slack: float = 0.0  # the misfit that no transform removes, as from drift or a scanner's calibration
     passes: int = 0
-    work: int = 0
     settled: bool = False
     side: float = field(init=False)
     last: Pass = field(init=False)
@@ -63,7 +60,7 @@ class Descent:
     def covariance(self) -> Float[np.ndarray, "7 7"]:
         """Of the last pass's solution, were its cells independent."""
         firm, total = self.directions.determined / self.response, self.last.total
-        return firm @ firm.T * (total.pull / max(total.agreement, 1))
+        return firm @ firm.T * max(total.pull / max(total.agreement, 1), 1e-4)
 
     def noise(self) -> float:
         return float(np.sqrt((self.covariance() * self.mass).sum()))
@@ -73,7 +70,6 @@ class Descent:
         self.blur = min(self.blur, 0.1 * self.side)
         blur = max(self.blur, self.slack)
         self.last = found = yield from measure(patches, self.pose, self.centre, sides, blur, self.passes)
-        self.work += len(sides)
         self.passes, total = self.passes + 1, found.total
         self.directions = split_directions(
             found.normal, found.cross, self.mass, self.model, total.agreement, self.reach
@@ -95,13 +91,17 @@ class Descent:
             so_far = as_motion(self.pose @ self.initial.inverse(), self.centre)
             motion -= loose @ (loose.T @ self.mass @ so_far)
         self.last_step, self.pose = motion, as_transform(motion, self.centre) @ self.pose
-        total=self.last.total
-        if DEBUG: print(f"  {self.passes} P{len(self.last.gradients)} side {self.side:.2f} blur {self.blur:.4f} {self.slack:.4f} cells {total.cells:.0f} len {length:.4f} noise {self.noise():.4f} ag {total.agreement/max(total.cells,1):.2f} mates {total.source_mates/total.source_points:.1f} {total.target_mates/total.target_points:.1f}")
         return length
 
 
 def descend(
-    source: Points, target: Points, initial: Transform, model: str, dtype: np.dtype, widenings: tuple[float, ...], voxel: float = 0.0
+    source: Points,
+    target: Points,
+    initial: Transform,
+    model: str,
+    dtype: np.dtype,
+    widenings: tuple[float, ...],
+    voxel: float = 0.0,
 ) -> Job[Descent | None]:
     """None if the clouds share no ground. `voxel` is the side of the voxels that they were thinned to."""
 
@@ -180,10 +180,15 @@ def _polish(state: Descent, patches: Patches) -> Job[None]:
         yield from state.look(patches, sides)
         total, sides = state.last.total, _resized(sides, state.last.by_patch)
         length = state.step(1 / averaged, restore=True)
-        quiet = state.length(state.last_step) * averaged < max(4 * state.noise(), 0.004 * state.side, state.slack / 2)
+        quiet = state.length(state.last_step) * averaged < max(
+            4 * state.noise(), 0.004 * state.side, state.slack / 2
+        )
         state.blur = 0 if length < max(4 * state.noise(), 0.03 * state.side) else 0.3 * length
         if total.agreement < 0.65 * total.cells and state.slack < _MOST_SLACK * state.side and not state.blur:
-            state.slack, quiet = min(max(2 * state.slack, 0.01 * state.side), _MOST_SLACK * 1.01 * state.side), False
+            state.slack, quiet = (
+                min(max(2 * state.slack, 0.01 * state.side), _MOST_SLACK * 1.01 * state.side),
+                False,
+            )
         averaged = averaged + 1 if quiet else 1
         if averaged > _GRIDS:
             state.settled = True
@@ -193,5 +198,7 @@ def _polish(state: Descent, patches: Patches) -> Job[None]:
 def _resized(sides: _Sides, tally: Tally) -> _Sides:
     """Wider cells where the sparser cloud does not fill them, as in trees and on walls."""
     source, target = (tally.source_mates, tally.source_points), (tally.target_mates, tally.target_points)
-    mates = np.minimum(*(np.maximum(mates / np.maximum(points, 1), 0.1) for mates, points in (source, target)))
+    mates = np.minimum(
+        *(np.maximum(mates / np.maximum(points, 1), 0.1) for mates, points in (source, target))
+    )
     return sides * np.clip(np.sqrt(5 / mates), 1, 2)

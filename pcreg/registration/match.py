@@ -83,12 +83,20 @@ def match(
     attempts = [(fine.WIDE, 8 * scan), (fine.NARROW, 8 * scan), (fine.WIDEST, 24 if scan else 3)]
     results = []
     for widenings, points_per_voxel in attempts if persist else attempts[:1]:
-        *clouds, voxel = evened(source, target, initial.scale, points_per_voxel) if points_per_voxel else (source, target, 0.0)
+        *clouds, voxel = (
+            evened(source, target, initial.scale, points_per_voxel)
+            if points_per_voxel
+            else (source, target, 0.0)
+        )
         # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
         widest = "similarity" if model == "similarity" else "rigid"
         state = yield from fine.descend(*clouds, initial, widest, dtype, widenings, voxel)
         results.append(_judged(state, model, scan))
-        if state is None or results[-1].status == Status.OK or (results[-1].found and results[-1].likeness > 0.9):
+        if (
+            state is None
+            or results[-1].status == Status.OK
+            or (results[-1].found and results[-1].likeness > 0.9)
+        ):
             break
     return min(results, key=lambda result: (not result.found, result.status * result.found, -result.likeness))
 
@@ -149,10 +157,14 @@ def _correlation(state: fine.Descent) -> float:
 def _narrowed(rigid: Match, state: fine.Descent, model: str) -> Match:
     """The least-squares solution of the same equations within a model that has fewer unknowns."""
     found, centre, change = state.last, rigid.centre, rigid.transform @ state.initial.inverse()
-    firm, _, loose = split_directions(found.normal, found.cross, rigid.mass, model, found.total.agreement, state.reach)
+    firm, _, loose = split_directions(
+        found.normal, found.cross, rigid.mass, model, found.total.agreement, state.reach
+    )
     start = nearest_in_model(change, change.inverse().apply(centre), model)
     projection = firm @ firm.T @ found.normal
-    transform = as_transform(projection @ as_motion(change @ start.inverse(), centre), centre) @ start @ state.initial
+    transform = (
+        as_transform(projection @ as_motion(change @ start.inverse(), centre), centre) @ start @ state.initial
+    )
     return replace(
         rigid,
         status=Status.PARTIAL if loose.size else Status.OK,

@@ -22,7 +22,9 @@ class Pass(NamedTuple):
     grid_axes: Float[np.ndarray, "3 3"]
     cells: Float[np.ndarray, "patches 8 slots"]
 
-    def smooth_cells(self, most: int) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarray, "n 3"], Float[np.ndarray, " n"]]:
+    def smooth_cells(
+        self, most: int
+    ) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarray, "n 3"], Float[np.ndarray, " n"]]:
         """Offsets from the centre, upward normals, and how far the source lies above the target."""
         patch, slot = np.nonzero(self.cells[:, 7])
         every = 1 + len(patch) // most

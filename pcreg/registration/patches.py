@@ -16,7 +16,7 @@ from pcreg.transform import Transform
 PATCH_SIZES = (1024, 8192)
 POINTS_PER_COLUMN = 9.5  # of the sparser cloud
 _POINTS_PER_BLOCK = 10
-_MOST_BLOCKS_ACROSS = 2048
+_MOST_BLOCKS_ACROSS, _MOST_BLOCKS = 2048, 1_000_000
 _DENSITY_RATIO = 5  # past this, more points in the denser cloud cost time and add nothing
 
 
@@ -33,7 +33,9 @@ class Patches:
         chosen = _spread(len(self.sides), count)
         points = aligned_empty((len(chosen), *self.points.shape[1:]), self.points.dtype)
         self.points.take(chosen, 0, points, "clip")
-        return Patches(points, self.origins, self.ends[chosen], self.middles[chosen], self.sides[chosen], self.axes)
+        return Patches(
+            points, self.origins, self.ends[chosen], self.middles[chosen], self.sides[chosen], self.axes
+        )
 
 
 def _spread(count: int, most: int) -> Int[np.ndarray, " most"]:
@@ -64,8 +66,11 @@ def cut_patches(
     if not (high > low).all():
         return None
 
-    area_per_point = max(covered_area(f) / len(cloud) for f, cloud in zip(flat, (source, target), strict=True))
+    area_per_point = max(
+        covered_area(f) / len(cloud) for f, cloud in zip(flat, (source, target), strict=True)
+    )
     side = max(np.sqrt(area_per_point * _POINTS_PER_BLOCK), (high - low).max() / _MOST_BLOCKS_ACROSS)
+    side = max(side, np.sqrt(np.prod(high - low) / _MOST_BLOCKS))
     shape = tuple(np.ceil((high - low) / side).astype(int) + 2)  # the border takes the points outside
     maps = [axes[:2] @ matrix[:3] / side for matrix in (pose.matrix, np.eye(4))]
     blocks = [_blocks(p, m, low / side - 1, shape) for p, m in zip((source, target), maps, strict=True)]
@@ -134,7 +139,12 @@ def _around(counts: Float[np.ndarray, "2 w h"], reach: int) -> Float[np.ndarray,
     """The sum over the blocks within `reach` of each."""
     width = 2 * reach + 1
     sums = np.pad(counts, ((0, 0), (reach + 1, reach), (reach + 1, reach))).cumsum(1).cumsum(2)
-    return sums[:, width:, width:] - sums[:, :-width, width:] - sums[:, width:, :-width] + sums[:, :-width, :-width]
+    return (
+        sums[:, width:, width:]
+        - sums[:, :-width, width:]
+        - sums[:, width:, :-width]
+        + sums[:, :-width, :-width]
+    )
 
 
 def _wanted(counts: Int[np.ndarray, "2 w h"], reach: int) -> Float[np.ndarray, "2 w h"]:
@@ -171,7 +181,10 @@ def _split(load: Float[np.ndarray, "w h"], size: int, most: int) -> tuple[Int[np
 
 
 def _group(
-    blocks: Int[np.ndarray, " n"], patch: Int[np.ndarray, " blocks"], keep: Int[np.ndarray, " blocks"], count: int
+    blocks: Int[np.ndarray, " n"],
+    patch: Int[np.ndarray, " blocks"],
+    keep: Int[np.ndarray, " blocks"],
+    count: int,
 ) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, " patches"]]:
     """The kept points' indices in order of patch, and where each patch starts. `keep` is in 256ths."""
     chances = np.where(patch < count, keep, 0).take(blocks)

@@ -29,7 +29,9 @@ def box(points: Float[np.ndarray, "n k"]) -> tuple[Float[np.ndarray, " k"], Floa
     """Bounds that a few stray points cannot stretch."""
     ordered, cut = np.sort(points.T, 1), len(points) // 200
     low, high = ordered[:, cut], ordered[:, -1 - cut]
-    return np.maximum(ordered[:, 0], low - (high - low) / 4), np.minimum(ordered[:, -1], high + (high - low) / 4)
+    return np.maximum(ordered[:, 0], low - (high - low) / 4), np.minimum(
+        ordered[:, -1], high + (high - low) / 4
+    )
 
 
 def flat_axes(sample: Points) -> Float[np.ndarray, "3 3"]:
@@ -92,12 +94,16 @@ def voxel_means(points: Points, side: float) -> Points:
     return anchors + sums / counts[:, None]
 
 
-def evened(source: Points, target: Points, scale: float, points_per_voxel: int) -> tuple[Points, Points, float]:
+def evened(
+    source: Points, target: Points, scale: float, points_per_voxel: int
+) -> tuple[Points, Points, float]:
     """Both clouds with one point a voxel, and the voxels' side in the target's frame.
 
     That undoes a station's crowding, its scan lines and its repeated points.
     """
     source, target = (thinned(cloud, 8 * _MOST_VOXELS) for cloud in (source, target))
-    sides = [voxel_side(c, int(np.clip(len(c) // points_per_voxel, 1000, _MOST_VOXELS))) for c in (source, target)]
+    sides = [
+        voxel_side(c, int(np.clip(len(c) // points_per_voxel, 1000, _MOST_VOXELS))) for c in (source, target)
+    ]
     side = max(sides[0] * scale, sides[1])
     return voxel_means(source, side / scale), voxel_means(target, side), side

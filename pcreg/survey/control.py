@@ -70,7 +70,7 @@ def ground(
         # The least movement would tilt the block toward a lone point, so one body holds the tilt.
         hardness = 1e6 / unit**2 * free.network.map_masses[members[0], 6, 6] * (not fixed[members].any())
         stiffness[members[0], 3:5, 3:5] = hardness * loose_tilts @ loose_tilts.T
-        datum.append((group, _in_words(len(points) - blunders[points].sum(), placed, loose_tilts.shape[1])))
+        datum.append((group, _in_words(int((~blunders[points]).sum()), placed, loose_tilts.shape[1])))
 
     anchors = Anchors(
         spots.body[used], spots.position[used], surveyed[spots.point[used]], (normals / sigmas[:, None])[used]
