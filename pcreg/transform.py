@@ -30,6 +30,14 @@ def _floats(value: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value, np.float64)
 
 
+def _shared_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        given = ", ".join(f"{shape} for the {name}" for name, shape in shapes.items())
+        raise InputError(f"the batch axes must agree; got {given}") from None
+
+
 def cross_matrix(v: Float[Any, "*batch 3"]) -> Float[Any, "*batch 3 3"]:
     """The matrix `[v]` for which `[v] w = v × w`."""
     xp, x, y, z = namespace(v), v[..., 0], v[..., 1], v[..., 2]
@@ -73,7 +81,9 @@ class Transform:
                 "a Transform needs a (…, 3, 3) rotation and a (…, 3) translation; "
                 f"got {rotation.shape} and {translation.shape}"
             )
-        batch = np.broadcast_shapes(scale.shape, rotation.shape[:-2], translation.shape[:-1])
+        batch = _shared_batch(
+            scale=scale.shape, rotation=rotation.shape[:-2], translation=translation.shape[:-1]
+        )
         xp = namespace(scale, rotation, translation)
         fields = zip((scale, rotation, translation), (batch, (*batch, 3, 3), (*batch, 3)), strict=True)
         self._store(*(a if a.shape == shape else xp.broadcast_to(a, shape) for a, shape in fields))
@@ -175,6 +185,7 @@ class Transform:
             raise InputError(f"points must have shape (…, 3); got {x.shape}")
         if x.ndim == 1:
             return self.apply(x[None])[..., 0, :]
+        _shared_batch(transform=np.shape(self.scale), points=x.shape[:-2])
         moved, shift = product(x, self._linear.swapaxes(-1, -2)), self.translation[..., None, :]
         return moved + namespace(moved).broadcast_to(shift, moved.shape)
 

@@ -81,3 +81,10 @@ def test_numpy_stays_numpy_and_jax_can_trace_it():
 def test_wrong_calls_say_what_was_expected(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_batches_of_different_lengths_are_refused():
+    with pytest.raises(ValueError, match=r"\(2,\) for the scale, \(3,\) for the rotation"):
+        Transform(np.ones(2), np.zeros((3, 3, 3)), np.zeros(3))
+    with pytest.raises(ValueError, match=r"\(2,\) for the transform, \(3,\) for the points"):
+        Transform(np.ones(2), np.eye(3), np.zeros(3)).apply(np.zeros((3, 4, 3)))

@@ -76,7 +76,7 @@ def use_persistent_cache() -> None:
     """Keep compiled kernels between runs. It changes JAX's settings, so it is for pcreg's own processes."""
     from platformdirs import user_cache_path
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = user_cache_path("pcreg") / "kernels"
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

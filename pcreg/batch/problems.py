@@ -45,6 +45,8 @@ class Problems:
         }
         if "weights" in columns and (columns["weights"] < 0).any():
             raise InputError("weights must be 0 or more; 0 leaves a pair out")
+        for name in columns.keys() - {"weights"}:
+            _require_covariances(name, columns[name])
         bounds = np.concatenate([[0], np.cumsum(sizes)])
         return Problems(layout, bounds, x, y, **columns, initial=_starts(initial, len(sizes)))
 
@@ -102,6 +104,9 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(value):
             raise TypeError
+        if np.ma.isMaskedArray(value):
+            # Converting would drop the mask, and fit whatever lies under it.
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of real numbers; got a {type(value).__name__}") from None
@@ -159,6 +164,16 @@ def _per_pair(name: str, value: Any, sizes: np.ndarray) -> np.ndarray:
     if (sizes != size).any() or array.shape not in (whole, whole[1:]):
         raise InputError(f"{expected}; got shape {array.shape}")
     return np.ascontiguousarray(np.broadcast_to(array, whole)).reshape(-1, *each)
+
+
+def _require_covariances(name: str, matrices: Float[np.ndarray, "pairs 3 3"]) -> None:
+    """A square root given by mistake would be fitted without complaint. NaN is left to the status."""
+    diagonal = np.einsum("nii->ni", matrices)
+    with np.errstate(invalid="ignore"):
+        rounding = 1e-5 * np.abs(diagonal).sum(1, keepdims=True)
+        lopsided = np.abs(matrices[:, [0, 0, 1], [1, 2, 2]] - matrices[:, [1, 2, 2], [0, 0, 1]]) > rounding
+    if lopsided.any() or (diagonal < -rounding).any():
+        raise InputError(f"{name} must hold symmetric matrices with no negative variance")
 
 
 def _starts(initial: Any, count: int) -> Transform | None:

@@ -25,7 +25,7 @@ class Vector:
     z: Scalar
 
     @staticmethod
-    def of(array: Float[Array, "*batch 3"]) -> Vector:
+    def of(array: Float[Any, "*batch 3"]) -> Vector:
         return Vector(array[..., 0], array[..., 1], array[..., 2])
 
     def array(self) -> Float[Array, "*batch 3"]:

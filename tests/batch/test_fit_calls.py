@@ -35,6 +35,8 @@ X, Y = similar(np.random.default_rng(0), 10)
         ({"method": "wtls", "scale": "sum"}, "closed forms"),
         ({"method": "svd", "target_covariance": np.eye(3)}, "wtls"),
         ({"target_covariance": np.ones((10, 3))}, "3×3"),
+        ({"target_covariance": np.tri(3)}, "symmetric"),
+        ({"source_covariance": -np.eye(3)}, "negative variance"),
         ({"initial": np.stack([np.eye(4)] * 2)}, "one transform"),
         ({"robust": -1}, "above 0"),
         ({"robust": "yes"}, "above 0"),
@@ -135,6 +137,13 @@ def test_lists_and_integers_are_points_too():
     corners = [[0, 0, 0], [4, 0, 0], [0, 2, 0], [0, 0, 1]]
     fit = pcreg.fit(corners, np.array(corners, np.uint8) * 2, [1, 1, 2, 1])
     assert_allclose(fit.transform.matrix, np.diag([2, 2, 2, 1]), atol=1e-14)
+
+
+def test_a_masked_value_is_missing():
+    masked = np.ma.masked_array(X + 50 * np.eye(10, 3), np.eye(10, 3))
+    with pytest.warns(PcregWarning, match="NOT_FINITE"):
+        pcreg.fit(masked, Y)
+    assert pcreg.fit(masked, Y, np.arange(10) > 2).sigma0 == pytest.approx(pcreg.fit(X[3:], Y[3:]).sigma0)
 
 
 def test_a_result_pickles_and_prints():
