@@ -34,6 +34,10 @@ def require_count(path: Path, claimed: int, held: int) -> None:
         )
 
 
+def uncounted(path: Path, claimed: int, remedy: str) -> InputError:
+    return InputError(f"{path} holds more points than the {claimed:,} that its header claims; {remedy}")
+
+
 @contextmanager
 def damage_reported(path: Path, *faults: type[BaseException]) -> Iterator[None]:
     """Turn a parser's `faults` into an error that names the file."""

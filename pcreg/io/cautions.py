@@ -27,7 +27,7 @@ def cautions_for(stored: Stored, path: Path) -> list[str]:
         reach = 0 if chunk is None else np.abs(chunk.points[chunk.usable]).max(initial=0)
         if shear * reach > 1e-3:
             cautions.append(
-                f"the matrix looks rounded, which at these coordinates can misplace points by {shear * reach:.2g} "
-                "or more; save it with 17 digits"
+                "the matrix looks rounded, which at these coordinates can misplace points by "
+                f"{shear * reach:.2g} or more; save it with 17 digits"
             )
     return cautions

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt16
 
-CHUNK_POINTS = 1_000_000
+CHUNK_POINTS, CHUNK_BYTES = 1_000_000, 128 * 2**20
 NOISE_CLASSES = (7, 18)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pcreg.io import fields
+from pcreg.io.units import Unit, unit_named
 
 
 def _by_word(meanings: dict[str, str]) -> dict[str, str]:
@@ -33,7 +34,7 @@ _OTHERS = _by_word(
         "role": "role use usage",
         "type": "type",
         "pair": "pair pairid pairname problem",
-        "sigma": "sigma sd std stdev stddev accuracy precision",
+        "sigma": "sigma sd std stdev stddev accuracy precision sigmaz sdz stdz sigmah",
         "degrees": "lat latitude lon long lng longitude",
     }
 )
@@ -86,10 +87,10 @@ def _unglued(word: str) -> list[str]:
     """The side and the axis in `sourcex` or `xs`."""
     for cut in range(1, len(word)):
         first, second = word[:cut], word[cut:]
-        if (first in _SIDES and second in _AXES) or (first in _AXES and second in _SIDES):
-            # "to", "be" and "an" are words of a title, so a one-letter side pairs only with x, y or z.
-            if len(word) > 3 or {first, second} & {"x", "y", "z"}:
-                return [first, second]
+        paired = (first in _SIDES and second in _AXES) or (first in _AXES and second in _SIDES)
+        # "to", "be" and "an" are words of a title, so a one-letter side pairs only with x, y or z.
+        if paired and (len(word) > 3 or {first, second} & {"x", "y", "z"}):
+            return [first, second]
     return [word]
 
 
@@ -113,6 +114,7 @@ def rejoined(words: Sequence[str]) -> list[str]:
     return headings
 
 
-def unit_in(text: str) -> str:
-    """What a heading such as "Easting (ft)" has in brackets."""
-    return next(iter(_BRACKETS.findall(text[:200])), "")
+def unit_in(text: str) -> Unit | None:
+    """The unit that ends a heading such as "Easting (ft)" or "sigma_mm"."""
+    words = [*_BRACKETS.findall(text[:200]), *re.split(r"[\s_]", text[:200])[1:][-1:]]
+    return next(filter(None, map(unit_named, words)), None)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pcreg.io import text
 from pcreg.io.columns import Heading, heading_of, unit_in
 from pcreg.io.table import Table
-from pcreg.io.units import unit_named
 
 ROLES = {"": False, "control": False, "gcp": False, "tie": False, "check": True, "checkpoint": True}
 _TIES_HEADER = "source_x source_y source_z target_x target_y target_z"
@@ -33,7 +32,7 @@ def find_columns(table: Table, frames: int) -> Columns:
         table.notes.append(
             f"{table.path}: taking {', '.join(names[:3])} as the source, since they come first"
         )
-    if len({unit for name in names if (unit := unit_named(unit_in(name)))}) > 1:
+    if len({unit for name in names if (unit := unit_in(name))}) > 1:
         table.notes.append(
             f"{table.path}: the headings name different units; the values are taken as written"
         )
@@ -46,9 +45,9 @@ def find_columns(table: Table, frames: int) -> Columns:
             raise table.error(f"two columns are headed as the {heading.meaning}; remove one")
         elif heading.meaning not in ("", "x", "y", "z", "type"):
             others.setdefault(heading.meaning, column)
-    if 0 not in coordinates and 0 not in others.values() and all(table.texts(0)):
-        if len(set(table.texts(0))) == len(table.rows):
-            others.setdefault("id", 0)
+    first = table.texts(0)
+    if 0 not in (*coordinates, *others.values()) and all(first) and len(set(first)) == len(first):
+        others.setdefault("id", 0)
     return Columns(coordinates, others)
 
 
@@ -92,7 +91,8 @@ def _by_order(table: Table, frames: int) -> Columns:
     numeric = [
         c for c in filled if 2 * sum(bool(text.number_in(t)) for t in table.texts(c)) > len(table.rows)
     ]
-    others = {"role": column for column in filled if _holds_roles(table, column)}
+    roles = [column for column in filled if _holds_roles(table, column)]
+    others = {"role": roles[-1]} if roles else {}
     first, wanted = filled[0], 3 * frames
     ambiguous = table.error(
         f"it has no header and {len(numeric)} columns of numbers, so which are the coordinates is ambiguous; "
@@ -113,7 +113,7 @@ def _by_order(table: Table, frames: int) -> Columns:
         raise ambiguous
     if len(numeric) > wanted:
         chosen = ", ".join(str(column + 1) for column in numeric[:wanted])
-        table.notes.append(f"{table.path} has no header; taking columns {chosen} as x, y and z")
+        table.notes.append(f"{table.path}: it has no header; taking columns {chosen} as x, y and z")
     return Columns(numeric[:wanted], others)
 
 

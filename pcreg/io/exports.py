@@ -21,8 +21,9 @@ EXPORT_CAUTIONS = {
         "without it, PDAL rounds the positions to centimetres and drops the header's records."
     ),
     "cloudcompare": (
-        "Run: CloudCompare -O -GLOBAL_SHIFT AUTO IN -APPLY_TRANS -APPLY_TO_GLOBAL FIRST FILE. Without "
-        "-APPLY_TO_GLOBAL, CloudCompare applies the matrix to its shifted coordinates, and misplaces the cloud."
+        "Run: CloudCompare -O -GLOBAL_SHIFT AUTO IN -APPLY_TRANS -APPLY_TO_GLOBAL FORCE FILE (2.13 or "
+        "later). Without -APPLY_TO_GLOBAL, CloudCompare applies the matrix to its shifted coordinates, and "
+        "misplaces the cloud."
     ),
 }
 

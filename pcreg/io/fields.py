@@ -1,6 +1,7 @@
 """What the programs that write point clouds call each attribute."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,7 +15,7 @@ WAVEFORM_DIRECTION = ("xt", "yt", "zt")
 
 def plain(name: str) -> str:
     """One spelling for `scalar_Gps_Time`, `GpsTime` and `gps_time`."""
-    return re.sub(r"[\W_]", "", name.casefold()).removeprefix("scalar")
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold()).removeprefix("scalar")
 
 
 def find(names: Iterable[str], *spellings: tuple[str, ...]) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Reading, describing and rewriting a cloud in whichever format its extension names."""
 
+import warnings
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from pcreg.errors import InputError
+from pcreg.errors import InputError, PcregWarning
 from pcreg.io import fields
 from pcreg.io.access import require_file
 from pcreg.io.atomic import atomic_write, refuse_overwrite
@@ -22,7 +22,8 @@ from pcreg.io.las.layout import read_layout
 from pcreg.io.las.write import rewrite
 from pcreg.io.motion import Motion
 from pcreg.io.open3d_loader import read_with_open3d
-from pcreg.io.records import joined
+from pcreg.io.parts import Parts
+from pcreg.io.records import Records, joined
 from pcreg.io.units import parse_unit
 
 _LAS = (".las", ".laz")
@@ -45,6 +46,18 @@ def _module(path: Path) -> Any:
     return import_module(f"pcreg.io.{_MODULES[_suffix(path)]}")
 
 
+def _batches(path: Path) -> Iterator[Records]:
+    """At least one batch, though it may be empty."""
+    batches = _module(path).batches(path)
+    yield next(batches, Records({axis: np.empty(0) for axis in "xyz"}))
+    yield from batches
+
+
+def _frame(path: Path) -> Frame:
+    module = _module(path)
+    return module.frame(path) if hasattr(module, "frame") else Frame()
+
+
 def is_cloud_file(path: str | Path) -> bool:
     return _suffix(path) in _MODULES
 
@@ -65,7 +78,9 @@ def read(path: str | Path) -> Cloud:
     suits_open3d = hasattr(module, "suits_open3d") and module.count(path) and module.suits_open3d(path)
     if suits_open3d and (cloud := read_with_open3d(path, module.count(path))):
         return cloud
-    records = joined(module.batches(path))
+    for doubt in _frame(path).warnings:
+        warnings.warn(f"{path}: {doubt}", PcregWarning, stacklevel=2)
+    records = joined(_batches(path))
     return Cloud(records.points, records.vectors(*fields.NORMALS), records.colors)
 
 
@@ -77,7 +92,7 @@ def describe(path: str | Path, unit: str | None = None) -> Description:
         las.check_points(layout)
         count, frame = layout.count, frame_of(layout, unit is not None)
     else:
-        count, frame = _module(path).count(path), Frame()
+        count, frame = _module(path).count(path), _frame(path)
     across, up = (frame.horizontal, frame.vertical) if unit is None else parse_unit(unit)
     doubts = frame.warnings + (frame.unit_conflicts if unit is None else ())
     return Description(
@@ -103,7 +118,7 @@ def stream(path: str | Path, classes: Collection[int] | None = None) -> Iterator
     for batch in _module(path).batches(path):
         if classes is not None and batch.column("classification", "class") is None:
             raise InputError(f"{path} has no classification, so --classes cannot choose among its points")
-        yield from (records.chunk(classes) for records in batch.slices())
+        yield from (records.chunk(classes) for records in batch.slices() if len(records))
 
 
 def write_moved(
@@ -135,13 +150,24 @@ def _write(path: Path, output: Path, motion: Motion) -> Written:
     with atomic_write(output) as temporary:
         if same_format and hasattr(module, "rewrite"):
             return Written(output, tuple(module.rewrite(path, temporary, motion)))
-        records, notes = joined(module.batches(path)), []
-        if not same_format:
-            if lost := getattr(records.header, "lost_elsewhere", ""):
-                notes.append(f"the {lost} of {path.name} have no place in this format")
-            records = replace(records.unpacked(), header=None)
-        elif hasattr(records.header, "moved_by"):
-            matrix = motion.common_matrix(part.chunk() for part in records.slices())
-            records = records if matrix is None else replace(records, header=records.header.moved_by(matrix))
-        saved = _module(output).save(records.moved_by(motion), temporary, _suffix(output))
-        return Written(output, (*records.notes, *notes, *saved))
+        return Written(output, tuple(_save(path, temporary, _suffix(output), motion)))
+
+
+def _save(path: Path, output: Path, suffix: str, motion: Motion) -> list[str]:
+    same_format, first = _suffix(path) == suffix, next(_batches(path))
+    header, notes = first.header if same_format else None, list(first.notes)
+    if not same_format and (lost := getattr(first.header, "lost_elsewhere", "")):
+        notes.append(f"the {lost} of {path.name} have no place in this format")
+    if hasattr(header, "moved_by") and (matrix := motion.common_matrix(stream(path))) is not None:
+        header = first.header.moved_by(matrix)
+
+    def moved() -> Iterator[Records]:
+        for batch in _batches(path):
+            yield from (
+                (part if same_format else part.unpacked()).moved_by(motion) for part in batch.slices()
+            )
+
+    saver = import_module(f"pcreg.io.{_MODULES[suffix]}")
+    # Text keeps every digit, and LAS has its own grid.
+    parts = Parts(moved, first.single and suffix in (".ply", ".pcd", ".npy"))
+    return notes + saver.save(parts, header, output, suffix)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError
 from pcreg.io import cloud, fields
@@ -44,6 +44,11 @@ class Records:
         return points
 
     @property
+    def located(self) -> Bool[np.ndarray, " n"]:
+        """Which points have a position. The others mark gaps, as in a depth image."""
+        return (np.abs(self.points) < 1e30).all(1)
+
+    @property
     def colors(self) -> Float[np.ndarray, "n 3"] | None:
         colors = self.unpacked().vectors(*fields.COLOURS)
         if colors is None:
@@ -67,13 +72,12 @@ class Records:
         return replace(self, columns=columns)
 
     def slices(self) -> Iterator["Records"]:
-        for start in range(0, len(self), cloud.CHUNK_POINTS):
+        for start in range(0, len(self) or 1, cloud.CHUNK_POINTS):
             rows = slice(start, start + cloud.CHUNK_POINTS)
             yield Records({name: column[rows] for name, column in self.columns.items()})
 
     def chunk(self, classes: Collection[int] | None = None) -> cloud.Chunk:
-        points = self.points
-        usable = np.isfinite(points).all(1)
+        points, usable = self.points, self.located
         if (classification := self.column("classification", "class")) is not None:
             usable &= cloud.usable_classes(classes)[_whole(classification, np.uint8)]
         if (withheld := self.column("withheld")) is not None:
@@ -83,7 +87,7 @@ class Records:
             points,
             usable,
             None if source_id is None else _whole(source_id, np.uint16),
-            None if times is None else times.astype(np.float64),
+            None if times is None else _floats(times),
         )
 
     def moved_by(self, motion: Motion) -> "Records":
@@ -103,29 +107,30 @@ class Records:
                         columns[name] = values.astype(np.result_type(columns[name].dtype, np.float32))
         return replace(self, columns=columns)
 
-    def narrowed(self) -> "Records":
-        """With float32 positions, if the file had them and they lose nothing that could be measured."""
-        points = self.points
-        finite = points[np.isfinite(points).all(1)]
-        with np.errstate(over="ignore"):
-            loss = np.abs(finite.astype(np.float32) - finite).max(initial=0)
-        if not self.single or (loss and loss > min(5e-5, 1e-6 * np.ptp(finite, axis=0).max())):
-            return self
-        with np.errstate(over="ignore"):
-            narrow = dict(zip(self.names(*fields.POSITIONS), points.T.astype(np.float32), strict=True))
-        return replace(self, columns=self.columns | narrow)
+    def like(self, other: "Records") -> "Records":
+        """With the columns and types of `other`. An attribute that is missing here is zero."""
+        columns = {
+            name: self.columns.get(name, np.zeros(len(self), model.dtype)).astype(model.dtype, copy=False)
+            for name, model in other.columns.items()
+        }
+        return replace(self, columns=columns)
 
     def flat(self) -> dict[str, np.ndarray]:
         """The columns, with an attribute of several values spread over `name_0`, `name_1` and so on."""
-        flat = {}
+        flat: dict[str, np.ndarray] = {}
         for name, column in self.columns.items():
             parts = {name: column} if column.ndim == 1 else {f"{name}_{i}": v for i, v in enumerate(column.T)}
             flat.update(parts)
         return flat
 
 
+def _floats(values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return values.astype(np.float64)
+
+
 def _whole(values: np.ndarray, dtype: type[np.unsignedinteger]) -> np.ndarray:
-    return np.clip(np.nan_to_num(values.astype(np.float64)), 0, np.iinfo(dtype).max).astype(dtype)
+    return np.clip(np.nan_to_num(_floats(values)), 0, np.iinfo(dtype).max).astype(dtype)
 
 
 def require_positions(path: Path, names: Collection[str]) -> tuple[str, ...]:
@@ -136,7 +141,7 @@ def require_positions(path: Path, names: Collection[str]) -> tuple[str, ...]:
 
 def joined(batches: Iterable[Records]) -> Records:
     """One run of records. An attribute that some batches lack is zero there."""
-    parts = list(batches) or [Records({axis: np.empty(0) for axis in "xyz"})]
+    parts = list(batches)
     if len(parts) == 1:
         return parts[0]
     types = {name: column.dtype for part in parts for name, column in part.columns.items()}

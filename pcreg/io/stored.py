@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from pcreg.errors import InputError
 from pcreg.io.access import damage_reported
+from pcreg.io.formats import is_cloud_file, is_text_cloud
 from pcreg.io.lines import Line, LineChooser
 from pcreg.io.matrix_text import parse_matrix
 from pcreg.io.motion import Matrix, require_affine
-from pcreg.io.text import read_text
+from pcreg.io.text import is_comment, read_text
 
 FORMAT = 1
 
@@ -41,7 +42,11 @@ def _file(path: str | Path) -> Path:
 
 def load_json(path: str | Path) -> dict[str, Any]:
     """The JSON of `fit` or `align`, from its file or from the output folder of `align`."""
-    return _parse_json(_file(path), read_text(_file(path))[0])
+    return _parse_json(_file(path), _uncommented(read_text(_file(path))[0]))
+
+
+def _uncommented(content: str) -> str:
+    return "\n".join("" if is_comment(line) else line for line in content.split("\n"))
 
 
 def _parse_json(path: Path, content: str) -> dict[str, Any]:
@@ -61,7 +66,9 @@ def _parse_json(path: Path, content: str) -> dict[str, Any]:
 def load_transform(path: str | Path, name: str | None = None, cloud: str | Path | None = None) -> Stored:
     """The transform called `name`; failing that, the one for the file `cloud`; failing that, the only one."""
     path = _file(path)
-    content = read_text(path)[0]
+    if is_cloud_file(path) and not is_text_cloud(path):
+        raise InputError(f"{path} is a cloud, where a transform is expected: a 4×4 matrix as text, or JSON")
+    content = _uncommented(read_text(path)[0])
     if not content.lstrip().startswith("{"):
         if name is not None:
             raise InputError(f"{path} holds one matrix with no name, so --name has nothing to choose from")

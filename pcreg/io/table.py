@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg.errors import InputError
-from pcreg.io import columns, text
+from pcreg.io import columns, fields, text
 
 SAMPLE_LINES = 200
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average", "min", "max", "rms", "rmse"}
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
 
@@ -114,12 +115,9 @@ def declared_separator(content: str) -> str | None:
 
 def parse_table(path: Path, content: str) -> Table:
     """Find the header and the rows among titles, comments and empty rows."""
-    lines = [line[:4096] for line in content.split("\n", 10 * SAMPLE_LINES)[:-1] if line.strip()][
-        :SAMPLE_LINES
-    ]
-    separator = declared_separator(content) or text.separator_of(
-        [*lines, content[-4096:].rpartition("\n")[2]]
-    )
+    first_lines = content.split("\n", 10 * SAMPLE_LINES)[: 10 * SAMPLE_LINES]
+    sample = [line[:4096] for line in first_lines if line.strip()][:SAMPLE_LINES]
+    separator = declared_separator(content) or text.separator_of(sample)
     rows = list(split_rows(path, content, separator))
     table = Table(path, separator, None, [])
     start, raw_header = _find_header(rows[:SAMPLE_LINES], separator)
@@ -162,6 +160,10 @@ def _is_data(row: Row, following: Sequence[Row], table: Table) -> bool:
     return row.numbers >= 2 and (like_next or (row.numbers >= 3 and 2 * row.numbers > filled))
 
 
+def _is_summary(row: Row) -> bool:
+    return fields.plain(next(filter(None, row.cells))) in _SUMMARIES
+
+
 def read_table(path: str | Path) -> Table:
     content, encoding = text.read_text(path)
     table = parse_table(Path(path), content)
@@ -169,8 +171,8 @@ def read_table(path: str | Path) -> Table:
         table.notes.append(
             f"{path} is not Unicode and was read as Windows-1252; save it as UTF-8 if ids look wrong"
         )
-    while not table.rows[-1].numbers:
-        table.notes.append(f"{path}: line {table.rows.pop().line} holds no numbers and was left out")
+    while len(table.rows) > 1 and (not table.rows[-1].numbers or _is_summary(table.rows[-1])):
+        table.notes.append(f"{path}: line {table.rows.pop().line} is not a point, and was left out")
     width = len(table.header or max((row.cells for row in table.rows), key=len))
     for row in table.rows:
         too_many = any(row.cells[width:])

@@ -11,7 +11,7 @@ from typing import TextIO
 from pcreg.errors import InputError
 from pcreg.io.access import damage_reported, require_file
 
-TABLE_LIMIT_BYTES = 2**30
+TABLE_LIMIT_BYTES = 256 * 2**20
 SPACES = " "
 NO_VALUE = {"nan", "-nan", "inf", "+inf", "-inf"}
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
@@ -24,6 +24,9 @@ _MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _PLAIN_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011\u00a0\u202f\u2009\u2019", "----   '")
+_PLAIN_SIGNS |= {full_width: full_width - 0xFEE0 for full_width in range(0xFF01, 0xFF5F)}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]{3,}[!?])")
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _SIMPLE = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -48,18 +51,29 @@ def encoding_of(path: Path, start: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: str | Path, limit: int = TABLE_LIMIT_BYTES) -> tuple[str, str]:
+def read_text(path: str | Path) -> tuple[str, str]:
     """A whole file's text, with plain line ends, and the encoding that it was in."""
     path = require_file(path)
-    if path.stat().st_size > limit:
-        raise InputError(f"{path} is larger than {limit // 2**20:,} MiB, the limit for this kind of file")
+    if path.stat().st_size > TABLE_LIMIT_BYTES:
+        raise InputError(
+            f"{path} is over {TABLE_LIMIT_BYTES >> 20} MiB, the limit for a table or a transform"
+        )
     content = path.read_bytes()
     encoding = encoding_of(path, content)
     try:
-        text = content.decode(encoding, "replace" if encoding == "cp1252" else "strict")
+        text = _legacy(content) if encoding == "cp1252" else content.decode(encoding)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is cut short or is not {encoding} text, at byte {error.start:,}") from None
     return visible(re.sub(r"\r+\n?", "\n", text)), encoding
+
+
+def _legacy(content: bytes) -> str:
+    """Windows-1252, unless this is UTF-8 with a few stray bytes, as when a file is edited in two programs."""
+    text = content.decode("utf-8", "surrogateescape")
+    sound = len(text.encode("utf-8", "ignore"))
+    if sound - len(text.encode("ascii", "ignore")) > len(content) - sound:
+        return text.translate(_STRAY_BYTES)
+    return content.decode("cp1252", "replace")
 
 
 def visible(line: str) -> str:
@@ -113,7 +127,8 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "//"))
+    line = line.lstrip()
+    return line.startswith(("#", "//", "```")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def separator_of(lines: Sequence[str]) -> str:

@@ -9,8 +9,10 @@ from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError
 from pcreg.io import fields, formats
+from pcreg.io.columns import unit_in
 from pcreg.io.coordinates import ROLES, Columns, find_columns
 from pcreg.io.table import Table, read_table
+from pcreg.io.units import METRE
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,11 @@ def read_control(path: str | Path) -> Control:
     table = read_table(path)
     columns = find_columns(table, frames=1)
     points, sigma = table.numbers(columns.coordinates), _positive(table, columns, "sigma")
+    if sigma is not None and table.header and (own := unit_in(table.header[columns.others["sigma"]])):
+        unit = unit_in(table.header[columns.coordinates[2]]) or (METRE if own.name in ("mm", "cm") else own)
+        if unit != own:
+            sigma = sigma * own.metres / unit.metres
+            table.notes.append(f"{table.path}: sigma is in {own.name}, and was converted to {unit.name}")
     return Control(_ids(table, columns), points, sigma, _roles(table, columns), tuple(table.notes))
 
 
@@ -114,12 +121,13 @@ def _read_list(path: str | Path) -> _PointList:
     table = read_table(path)
     columns = find_columns(table, frames=1)
     points, weights = table.numbers(columns.coordinates), _weights(table, columns)
-    ids = _filled(table, columns.others["id"], "id") if "id" in columns.others else None
+    has_ids = "id" in columns.others and any(table.texts(columns.others["id"]))
+    ids = _filled(table, columns.others["id"], "id") if has_ids else None
     return _PointList(points, _roles(table, columns), weights, ids, tuple(table.notes))
 
 
 def _rows_by_id(path: str | Path, ids: list[str]) -> dict[str, int]:
-    # A spreadsheet drops the zeros of "007", and people vary the case; neither counts unless ids differ by it.
+    # A spreadsheet drops the zeros of "007", and people vary the case. Neither counts unless it must.
     loose = [(name.lstrip("0") or "0") if name.isdigit() else name.casefold() for name in ids]
     rows: dict[str, int] = {}
     for row, key in enumerate(loose if len(set(loose)) == len(set(ids)) else ids):

@@ -13,6 +13,7 @@ from pye57.utils import convert_spherical_to_cartesian, get_fields
 from pcreg.errors import InputError
 from pcreg.io import cloud, fields
 from pcreg.io.access import damage_reported, require_count
+from pcreg.io.frames import Frame, crs_label, parse_crs
 from pcreg.io.kinds.e57_poses import copy_with_poses_moved
 from pcreg.io.motion import Matrix, Motion, distortion, moved, pose_matrix, turned_normals
 from pcreg.io.records import Records
@@ -54,6 +55,15 @@ def count(path: Path) -> int:
     """The number of records, those with no return among them."""
     with _scans(path) as (_, scans):
         return sum(scan["points"].childCount() for scan in scans)
+
+
+def frame(path: Path) -> Frame:
+    """E57 is always in metres. Scanners put any text in the CRS field, so only a projection counts."""
+    with _scans(path) as (image, _):
+        node = image.root()["coordinateMetadata"] if image.root().isDefined("coordinateMetadata") else None
+        text = node.value() if isinstance(node, libe57.StringNode) else ""
+    crs = parse_crs(text) if "[" in text or text.upper().startswith("EPSG:") else None
+    return Frame(wkt=crs.to_wkt(), name=crs_label(crs)) if crs and crs.is_projected else Frame()
 
 
 def _local_batches(path: Path, image: Any, scan: Any) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:

@@ -11,13 +11,14 @@ import numpy as np
 from pcreg.errors import InputError
 from pcreg.io import fields
 from pcreg.io.access import damage_reported
+from pcreg.io.cloud import CannotHoldError
+from pcreg.io.parts import Parts
 from pcreg.io.records import Records, columns_of, require_positions, structured
 
 
 @dataclass(frozen=True)
 class Header:
     has_fields: bool
-    lost_elsewhere: str = ""
 
 
 def _array(path: Path) -> np.ndarray:
@@ -51,12 +52,21 @@ def batches(path: Path) -> Iterator[Records]:
     yield Records(columns, single, Header(bool(array.dtype.names)))
 
 
-def save(records: Records, path: Path, suffix: str) -> list[str]:
-    columns = records.narrowed().columns
-    has_fields = records.header.has_fields if isinstance(records.header, Header) else len(columns) > 3
-    array = structured(columns) if has_fields else np.stack(list(columns.values()), 1)
+def save(parts: Parts, header: Header | None, path: Path, suffix: str) -> list[str]:
+    has_fields = header.has_fields if header else len(parts.blank.columns) > 3
+
+    def rows(records: Records) -> np.ndarray:
+        if has_fields:
+            return structured(records.columns)
+        order = records.names(*fields.POSITIONS) if header is None else records.columns
+        return np.stack([records.columns[name] for name in order], 1)
+
+    blank = rows(parts.blank)
+    layout = np.lib.format.header_data_from_array_1_0(blank) | {"shape": (parts.count, *blank.shape[1:])}
     with path.open("wb") as file:
-        # np.save writes to a real file through C, which hides the cause when the disk is full.
-        np.lib.format.write_array_header_2_0(file, np.lib.format.header_data_from_array_1_0(array))
-        file.write(array.tobytes("A"))
+        try:
+            np.lib.format.write_array_header_2_0(file, layout)
+        except UnicodeError:
+            raise CannotHoldError("the names of the attributes are not Latin text", ".ply") from None
+        file.writelines(rows(part).tobytes() for part in parts)
     return []

@@ -1,9 +1,10 @@
 """PCL's PCD: text, binary or compressed in; binary out."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pcreg.io import fields
 from pcreg.io.access import damage_reported, require_count
 from pcreg.io.kinds import body, lzf
 from pcreg.io.motion import Matrix, pose_matrix, pose_parts
+from pcreg.io.parts import Parts
 from pcreg.io.records import Records, columns_of, require_positions, structured
 
 _PADDING = "padding "
@@ -26,7 +28,6 @@ class Header:
     viewpoint: tuple[float, ...]
     storage: str
     body_start: int
-    lost_elsewhere: str = ""
 
     def moved_by(self, matrix: Matrix) -> "Header":
         if (matrix == np.eye(4)).all():
@@ -53,6 +54,8 @@ def _header(path: Path) -> Header:
     require_positions(path, [name for name in names if not dtype[name].shape])
     if storage != "binary_compressed":
         body.require_room(path, start, total, dtype, storage == "ascii")
+        if storage == "binary":
+            body.require_end(path, start + total * dtype.itemsize, total, dtype, False)
     elif total:
         require_count(path, total, _compressed_sizes(path, start)[1] // dtype.itemsize)
     return Header(
@@ -95,30 +98,35 @@ def suits_open3d(path: Path) -> bool:
 def batches(path: Path) -> Iterator[Records]:
     header = _header(path)
     positions = require_positions(path, header.dtype.names or ())
-    if header.storage == "ascii":
-        columns = _text_columns(path, header, positions)
-    elif header.storage == "binary" or not header.count:
-        columns = columns_of(body.binary_rows(path, header.body_start, header.count, header.dtype))
-    else:
-        columns = _compressed_columns(path, header)
-    columns = {name: column for name, column in columns.items() if not name.startswith(_PADDING)}
-    yield Records(columns, all(header.dtype[name] == np.float32 for name in positions), header)
-
-
-def _text_columns(path: Path, header: Header, positions: tuple[str, ...]) -> dict[str, np.ndarray]:
-    packed = [
-        name for name in ("rgb", "rgba") if name in (header.dtype.names or ()) and header.dtype[name] == "f4"
-    ]
+    single = all(header.dtype[name] == np.float32 for name in positions)
     with path.open("rb") as file:
         file.seek(header.body_start)
-        columns = columns_of(body.text_rows(path, file, header.count, header.dtype, (*positions, *packed)))
-    for name in packed:
-        # PCL has written a packed colour both as a float and as the integer with the same bits.
-        values = columns[name]
-        whole = ((values == np.floor(values)) & (values >= 0) & (values < 2**32)).all()
-        with np.errstate(over="ignore"):
-            columns[name] = values.astype("<u4").view("<f4") if whole else values.astype("<f4")
-    return columns
+        parts: Iterable[dict[str, np.ndarray]]
+        if header.storage == "ascii":
+            parts = _text_columns(path, file, header, positions)
+        elif header.storage == "binary" or not header.count:
+            parts = map(columns_of, body.binary_rows(file, header.count, header.dtype))
+        else:
+            parts = [_compressed_columns(path, header)]
+        for columns in parts:
+            yield Records({k: v for k, v in columns.items() if not k.startswith(_PADDING)}, single, header)
+
+
+def _text_columns(
+    path: Path, file: BinaryIO, header: Header, positions: tuple[str, ...]
+) -> Iterator[dict[str, np.ndarray]]:
+    names = header.dtype.names or ()
+    packed = [name for name in ("rgb", "rgba") if name in names and header.dtype[name] == "f4"]
+    for rows in body.text_rows(path, file, header.count, header.dtype, (*positions, *packed)):
+        columns = columns_of(rows)
+        for name in packed:
+            # PCL has written a packed colour both as a float and as the integer with the same bits.
+            values = columns[name]
+            whole = ((values == np.floor(values)) & (values >= 0) & (values < 2**32)).all()
+            with np.errstate(over="ignore"):
+                columns[name] = values.astype("<u4").view("<f4") if whole else values.astype("<f4")
+        yield columns
+    body.require_end(path, file.tell(), header.count, header.dtype, True)
 
 
 def _compressed_columns(path: Path, header: Header) -> dict[str, np.ndarray]:
@@ -135,34 +143,32 @@ def _compressed_columns(path: Path, header: Header) -> dict[str, np.ndarray]:
     }
 
 
-def save(records: Records, path: Path, suffix: str) -> list[str]:
-    header = records.header if isinstance(records.header, Header) else None
-    records = records.narrowed()
-    columns = records.columns if header else _as_pcl_names_them(records)
-    rows = structured(columns)
-    types, height = [rows.dtype[name] for name in columns], header.height if header else 1
-    entries = {
+def save(parts: Parts, header: Header | None, path: Path, suffix: str) -> list[str]:
+    def rows(records: Records) -> np.ndarray:
+        return structured(records.columns if header else _as_pcl_names_them(records))
+
+    dtype, height = rows(parts.blank).dtype, header.height if header else 1
+    types = {name: dtype[name] for name in dtype.names or ()}
+    entries: dict[str, Iterable[object]] = {
         "VERSION": ["0.7"],
-        "FIELDS": [body.one_word(name) for name in columns],
-        "SIZE": [dtype.base.itemsize for dtype in types],
-        "TYPE": [dtype.base.kind.upper().replace("B", "U") for dtype in types],
-        "COUNT": [dtype.itemsize // dtype.base.itemsize for dtype in types],
-        "WIDTH": [len(rows) // height],
+        "FIELDS": map(body.one_word, types),
+        "SIZE": [kind.base.itemsize for kind in types.values()],
+        "TYPE": [kind.base.kind.upper().replace("B", "U") for kind in types.values()],
+        "COUNT": [kind.itemsize // kind.base.itemsize for kind in types.values()],
+        "WIDTH": [parts.count // height],
         "HEIGHT": [height],
         "VIEWPOINT": [f"{value:.17g}" for value in (header.viewpoint if header else _UNMOVED)],
-        "POINTS": [len(rows)],
+        "POINTS": [parts.count],
         "DATA": ["binary"],
     }
     with path.open("wb") as file:
         for key, values in entries.items():
-            file.write(f"{key} {' '.join(map(str, values))}\n".encode(errors="replace"))  # type: ignore[call-overload]
-        file.write(rows.data)
-    widened = records.columns[records.names(*fields.POSITIONS)[0]].dtype == np.float64
-    if widened and (records.single or not header):
-        return [
-            "the positions are float64, to keep their precision; Open3D misreads such a PCD, but not a PLY"
-        ]
-    return []
+            file.write(f"{key} {' '.join(map(str, values))}\n".encode(errors="surrogateescape"))
+        file.writelines(rows(part).data for part in parts)
+    was_wide = header and header.dtype[fields.find(types, *fields.POSITIONS)[0]] == np.float64
+    if parts.narrow or was_wide:
+        return []
+    return ["the positions are float64, to keep their precision; Open3D misreads such a PCD, but not a PLY"]
 
 
 def _as_pcl_names_them(records: Records) -> dict[str, np.ndarray]:

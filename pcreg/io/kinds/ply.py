@@ -1,5 +1,6 @@
 """PLY. Comments, faces and every other element are carried over as they are."""
 
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ from pcreg.errors import InputError
 from pcreg.io import fields
 from pcreg.io.access import damage_reported
 from pcreg.io.kinds import body
+from pcreg.io.parts import Parts
 from pcreg.io.records import Records, columns_of, require_positions, structured
 
 _NAMES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort", "i4": "int", "u4": "uint"}
@@ -41,17 +43,9 @@ class Header:
     def is_text(self) -> bool:
         return self.order == "="
 
-
-@dataclass(frozen=True)
-class Surroundings:
-    """A file's header and where its vertices end, for copying all that is not a vertex."""
-
-    header: Header
-    vertex_end: int
-
     @property
     def lost_elsewhere(self) -> str:
-        return ", ".join(f"{name} elements" for name in self.header.others)
+        return ", ".join(f"{name} elements" for name in self.others)
 
 
 def _header(path: Path) -> Header:
@@ -80,6 +74,8 @@ def _header(path: Path) -> Header:
     require_positions(path, dtype.names or ())
     body.require_room(path, start, vertex.count, dtype, order == "=")
     others = [element.name for element in elements if element is not vertex and element.count]
+    if order != "=" and not others:
+        body.require_end(path, start + vertex.count * dtype.itemsize, vertex.count, dtype, False)
     return Header(path, lines, order, vertex, dtype, others, body_start, start)
 
 
@@ -123,44 +119,48 @@ def suits_open3d(path: Path) -> bool:
 def batches(path: Path) -> Iterator[Records]:
     header = _header(path)
     positions = require_positions(path, header.dtype.names or ())
-    if header.is_text:
-        with path.open("rb") as file:
-            file.seek(header.vertex_start)
-            rows, end = body.text_rows(path, file, header.vertex.count, header.dtype, positions), file.tell()
-    else:
-        rows = body.binary_rows(path, header.vertex_start, header.vertex.count, header.dtype)
-        end = header.vertex_start + rows.nbytes
     single = all(header.dtype[name].str[1:] == "f4" for name in positions)
-    yield Records(columns_of(rows), single, Surroundings(header, end))
+    total, dtype = header.vertex.count, header.dtype
+    with path.open("rb") as file:
+        file.seek(header.vertex_start)
+        is_text = header.is_text
+        parts = (
+            body.text_rows(path, file, total, dtype, positions)
+            if is_text
+            else body.binary_rows(file, total, dtype)
+        )
+        yield from (Records(columns_of(rows), single, header) for rows in parts)
+        if is_text and not header.others:
+            body.require_end(path, file.tell(), total, dtype, True)
 
 
-def save(records: Records, path: Path, suffix: str) -> list[str]:
-    columns, notes = records.narrowed().flat(), []
-    for name, column in columns.items():
-        if column.dtype.str[1:] not in _NAMES:
-            columns[name] = column.astype(np.float64)
-            if column.dtype.kind in "iu" and np.abs(columns[name]).max(initial=0) >= 2**53:
-                notes.append(f"PLY has no 64-bit integers, so the largest values of {name} were rounded")
-    types = {name: _NAMES[column.dtype.str[1:]] for name, column in columns.items()}
-    if isinstance(records.header, Surroundings):
-        _save_among(records.header, columns, types, path)
-        return notes
+def _storable(records: Records) -> dict[str, np.ndarray]:
+    return {
+        name: column if column.dtype.str[1:] in _NAMES else column.astype(np.float64)
+        for name, column in records.flat().items()
+    }
+
+
+def save(parts: Parts, header: Header | None, path: Path, suffix: str) -> list[str]:
+    types = {name: _NAMES[column.dtype.str[1:]] for name, column in _storable(parts.blank).items()}
+    if header:
+        _save_among(header, parts, types, path)
+        return []
     properties = [f"property {kind} {body.one_word(name)}" for name, kind in types.items()]
-    lines = [
-        "ply",
-        "format binary_little_endian 1.0",
-        f"element vertex {len(records)}",
-        *properties,
-        "end_header",
-    ]
+    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {parts.count}", *properties]
     with path.open("wb") as file:
-        file.write("".join(f"{line}\n" for line in lines).encode(errors="replace"))
-        file.write(structured(columns).data)
-    return notes
+        file.write("".join(f"{line}\n" for line in [*lines, "end_header"]).encode(errors="surrogateescape"))
+        file.writelines(structured(_storable(part)).data for part in parts)
+    return [
+        f"PLY has no 64-bit integers, so the largest values of {name} were rounded"
+        for name, column in parts.blank.flat().items()
+        if column.dtype.kind in "iu" and max(map(abs, parts.whole[name])) >= 2**53
+    ]
 
 
-def _save_among(old: Surroundings, columns: dict[str, np.ndarray], types: dict[str, str], path: Path) -> None:
-    header, lines = old.header, list(old.header.lines)
+def _save_among(header: Header, parts: Parts, types: dict[str, str], path: Path) -> None:
+    """Write the vertices between the old header and the old faces."""
+    lines = list(header.lines)
     for (number, words), (name, kind) in zip(header.vertex.properties, types.items(), strict=True):
         if _TYPES[words[0]] != _TYPES[kind]:
             lines[number] = f"property {kind} {name}"
@@ -168,9 +168,10 @@ def _save_among(old: Surroundings, columns: dict[str, np.ndarray], types: dict[s
         file.write("".join(f"{line}\n" for line in lines).encode(errors="surrogateescape"))
         source.seek(header.body_start)
         file.write(source.read(header.vertex_start - header.body_start))
-        if header.is_text:
-            body.write_text_rows(file, columns)
-        else:
-            file.write(structured(columns, header.order).data)
-        source.seek(old.vertex_end)
-        file.writelines(iter(lambda: source.read(2**24), b""))
+        for part in parts:
+            if header.is_text:
+                body.write_text_rows(file, part.columns)
+            else:
+                file.write(structured(part.columns, header.order).data)
+        source.seek(_skip(header.path, header.vertex, header.vertex_start, header.order))
+        shutil.copyfileobj(source, file)

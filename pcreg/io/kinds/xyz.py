@@ -13,11 +13,15 @@ import numpy as np
 
 from pcreg.io import fields, text
 from pcreg.io.access import require_count
+from pcreg.io.columns import unit_in
+from pcreg.io.frames import Frame
 from pcreg.io.kinds import body
 from pcreg.io.kinds.xyz_layout import Layout, sniff
 from pcreg.io.motion import Motion
+from pcreg.io.parts import Parts
 from pcreg.io.records import Records
 from pcreg.io.table import Row
+from pcreg.io.units import METRE
 
 _BATCH_LINES = 100_000
 
@@ -34,8 +38,18 @@ def count(path: Path) -> None:
     sniff(path)
 
 
+def frame(path: Path) -> Frame:
+    """The units in headings such as "Easting (ft)", and what had to be assumed about the columns."""
+    layout = sniff(path)
+    headings = layout.table.header
+    x, z = (unit_in(headings[layout.columns[axis]]) if headings else None for axis in "xz")
+    doubts = tuple(note.removeprefix(f"{path}: ") for note in layout.table.notes)
+    assumed = (f"only its heights name a unit; taking {z.name} for x and y too",) if z and not x else ()
+    return Frame(x or z or METRE, z or x or METRE, warnings=doubts, unit_conflicts=assumed)
+
+
 def batches(path: Path) -> Iterator[Records]:
-    return (batch.records for batch in _batches(path, sniff(path)))
+    return (batch.records for batch in _batches(path, sniff(path)) if batch.point_lines)
 
 
 def _batches(path: Path, layout: Layout) -> Iterator[Batch]:
@@ -138,16 +152,14 @@ def _with_cells(line: str, cells: dict[int, str], pattern: re.Pattern[str], sepa
     return "".join(parts)
 
 
-def save(records: Records, path: Path, suffix: str) -> list[str]:
-    columns = records.flat()
-    columns = {name: columns[name] for name in records.names(*fields.POSITIONS)} | columns
-    columns = {
-        name: column.astype("u1") if column.dtype == bool else column for name, column in columns.items()
-    }
+def save(parts: Parts, header: None, path: Path, suffix: str) -> list[str]:
+    names = list(dict.fromkeys([*parts.blank.names(*fields.POSITIONS), *parts.blank.flat()]))
     separator = "," if suffix == ".csv" else " "
-    header = separator.join(map(body.one_word, columns)) + "\n"
+    headings = ("# " if suffix == ".xyz" else "") + separator.join(map(body.one_word, names)) + "\n"
     with path.open("wb") as file:
-        if suffix != ".xyz" or len(columns) > 3:
-            file.write((("# " if suffix == ".xyz" else "") + header).encode(errors="replace"))
-        body.write_text_rows(file, columns, separator)
+        if suffix != ".xyz" or len(names) > 3:
+            file.write(headings.encode(errors="surrogateescape"))
+        for columns in map(Records.flat, parts):
+            numbers = {name: column.view("u1") for name, column in columns.items() if column.dtype == bool}
+            body.write_text_rows(file, {name: numbers.get(name, columns[name]) for name in names}, separator)
     return []

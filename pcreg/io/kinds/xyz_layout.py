@@ -13,6 +13,7 @@ from pcreg.io.table import SAMPLE_LINES, Table, parse_table
 
 _SAMPLE_CHARACTERS = 2**18
 _POSITION_FIRST = (".xyz", ".xyzn", ".xyzrgb", ".pts")
+_NAMED_BY_SUFFIX = {".xyzrgb": fields.COLOURS[0], ".xyzn": fields.NORMALS[0]}
 _PTS_ATTRIBUTES = {4: ["intensity"], 6: ["red", "green", "blue"], 7: ["intensity", "red", "green", "blue"]}
 
 
@@ -40,9 +41,9 @@ class Layout:
 
     def records(self, values: np.ndarray) -> Records:
         columns = dict(zip(self.columns, values.T, strict=True))
-        for name in fields.find(columns, *fields.COLOURS):
-            if np.isin(columns[name], np.arange(256)).all():
-                columns[name] = columns[name].astype(np.uint8)
+        colours = fields.find(columns, *fields.COLOURS)
+        if all(np.isin(columns[name], np.arange(256)).all() for name in colours):
+            columns |= {name: columns[name].astype(np.uint8) for name in colours}
         return Records(columns, notes=self.notes)
 
 
@@ -86,7 +87,7 @@ def _positions(table: Table, numeric: list[int]) -> list[int]:
         return numeric[:3]
     if found == numeric[:3] or suffix != ".xyz":
         return numeric[:3]
-    table.notes.append(f"{table.path} has no header; taking its first column, of whole numbers, as ids")
+    table.notes.append(f"{table.path}: it has no header; taking its first column, of whole numbers, as ids")
     return found
 
 
@@ -102,8 +103,8 @@ def _names(table: Table, positions: list[int], others: list[int], is_pts: bool) 
         [(text.number_in(row.cell(c)) or [np.nan])[0] for c in positions + others] for row in table.rows
     ]
     names = fields.names_by_order(np.array(values, np.float64))
-    if table.path.suffix.lower() == ".xyzrgb" and len(names) == 6:
-        return [*"xyz", *fields.COLOURS[0]]
+    if len(names) == 6 and (known := _NAMED_BY_SUFFIX.get(table.path.suffix.lower())):
+        return [*"xyz", *known]
     if is_pts and len(names) in _PTS_ATTRIBUTES and "nx" not in names:
         return [*"xyz", *_PTS_ATTRIBUTES[len(names)]]
     return names

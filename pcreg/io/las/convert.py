@@ -1,86 +1,117 @@
 """Between LAS and the other formats, through laspy."""
 
+import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import laspy
-import lazrs
 import numpy as np
+from jaxtyping import Float
 
+from pcreg.errors import InputError
 from pcreg.io import fields
 from pcreg.io.access import damage_reported
 from pcreg.io.las.layout import read_layout
-from pcreg.io.las.points import check_points
+from pcreg.io.las.points import positions, raw_chunks
 from pcreg.io.las.write import Watched
+from pcreg.io.parts import Parts
 from pcreg.io.records import Records
 
 _HEADER_LOST = "the CRS and the other header records of the LAS file have no place in this format"
+# One VLR holds at most this many descriptions.
+_MOST_EXTRA_BYTES = 341
 
 
 def batches(path: Path) -> Iterator[Records]:
-    check_points(read_layout(path))
-    with damage_reported(path, laspy.LaspyException, lazrs.LazrsError, ValueError):
-        las = laspy.read(path)
-    columns = {axis: np.asarray(las[axis]) for axis in "xyz"}
-    for name in list(las.point_format.dimension_names)[3:]:
-        values = np.asarray(las[name])
-        is_normal = fields.plain(name) in ("normal", "normals") and values.shape[1:] == (3,)
-        columns |= dict(zip(fields.NORMALS[0], values.T, strict=True)) if is_normal else {name: values}
-    yield Records(columns, notes=(_HEADER_LOST,))
+    layout = read_layout(path)
+    with path.open("rb") as file, damage_reported(path, laspy.LaspyException, ValueError, struct.error):
+        point_format = laspy.LasHeader.read_from(file).point_format
+        dtype = point_format.dtype()
+        if dtype.itemsize != layout.record_bytes:
+            raise ValueError("its extra bytes are not as their record describes them")
+    for raw in raw_chunks(layout):
+        points = laspy.ScaleAwarePointRecord(
+            raw.view(dtype)[:, 0], point_format, layout.scales, layout.offsets
+        )
+        columns = dict(zip("xyz", positions(layout, raw).T, strict=True))
+        for name in list(point_format.dimension_names)[3:]:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = np.asarray(points[name])
+            is_normal = fields.plain(name) in ("normal", "normals") and values.shape[1:] == (3,)
+            label = name if name and fields.plain(name) not in ("x", "y", "z") else f"extra_{name}"
+            columns |= dict(zip(fields.NORMALS[0], values.T, strict=True)) if is_normal else {label: values}
+        yield Records(columns, notes=(_HEADER_LOST,))
 
 
-def save(records: Records, path: Path, suffix: str) -> list[str]:
+def save(parts: Parts, _: None, path: Path, suffix: str) -> list[str]:
     """LAS 1.4. An attribute goes in the standard field of its name if it fits, or else in extra bytes."""
-    points, notes = records.points, []
-    finite = (np.abs(points) < 1e30).all(1)
-    if not finite.all():
-        notes.append(
-            f"LAS cannot hold the {(~finite).sum():,} points that are not finite; they were left out"
-        )
-    columns = {name: column[finite] for name, column in records.flat().items()}
-    for name in records.names(*fields.POSITIONS):
-        del columns[name]
-    colours = records.names(*fields.COLOURS)
-    if colours and all(columns[name].dtype == np.uint8 for name in colours):
-        columns |= zip(
-            fields.COLOURS[0], [columns.pop(name) * np.uint16(257) for name in colours], strict=True
-        )
-
+    colours = parts.blank.names(*fields.COLOURS)
+    in_bytes = colours if all(parts.blank.columns[name].dtype == np.uint8 for name in colours) else ()
     header = laspy.LasHeader(version="1.4", point_format=7 if colours else 6)
-    header.scales, header.offsets = _grid(points[finite])
+    header.scales, header.offsets = _grid(parts)
+    header.global_encoding.wkt = True
+    places = _places(parts, header, colours)
+    with (
+        path.open("wb") as file,
+        Watched(file) as watched,
+        warnings.catch_warnings(action="ignore"),
+        laspy.LasWriter(watched, header, do_compress=suffix == ".laz", closefd=False) as writer,
+    ):
+        for part in parts:
+            kept, columns = part.located, part.flat()
+            points = laspy.ScaleAwarePointRecord.zeros(int(kept.sum()), header=header)
+            if not len(points):
+                continue
+            points.X, points.Y, points.Z = np.rint((part.points[kept] - header.offsets) / header.scales).T
+            points.return_number = points.number_of_returns = np.ones(len(points), np.uint8)
+            for name, dimension in places.items():
+                values = columns[name][kept].astype(dimension.dtype or "u1")
+                points[dimension.name] = values * 257 if name in in_bytes else values
+            writer.write_points(points)
+    notes = [f"LAS stores whole steps, so the positions were rounded to {header.scales[0]:g}"]
+    if lost := parts.count - parts.finite:
+        notes.append(f"LAS cannot hold the {lost:,} points that are not finite; they were left out")
+    return notes
+
+
+def _places(parts: Parts, header: Any, colours: tuple[str, ...]) -> dict[str, Any]:
+    """The LAS dimension for each attribute. Extra ones are added to the header."""
     standard = {fields.plain(d.name): d for d in header.point_format.dimensions}
-    placed = {"return_number": np.uint8(1), "number_of_returns": np.uint8(1)}
+    taken, renamed = (
+        {*header.point_format.dimension_names, *header.point_format.dtype().names, *"xyz"},
+        dict(zip(colours, fields.COLOURS[0], strict=False)),
+    )
+    columns, places, extra = parts.blank.flat(), {}, []
+    for name in parts.blank.names(*fields.POSITIONS):
+        del columns[name], standard[fields.plain(name)]
     for name, column in columns.items():
-        dimension = standard.get(fields.plain(name))
-        if dimension is not None and _fits(column, dimension):
-            placed[dimension.name] = column.astype(dimension.dtype or "u1")
+        dimension = standard.pop(fields.plain(renamed.get(name, name)), None)
+        if dimension is not None and _fits(parts.whole.get(name), dimension):
+            places[name] = dimension.name
             continue
-        label = ("extra_" * (dimension is not None) + name).encode("ascii", "replace")[:31].decode()
-        label = label if label not in placed else f"{label[:26]}_{len(placed)}"
-        placed[label] = column.astype(
-            {"b1": "u1", "f2": "f4"}.get(column.dtype.str[1:], column.dtype.str[1:])
-        )
-        header.add_extra_dim(laspy.ExtraBytesParams(label, placed[label].dtype))
-    las = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(int(finite.sum()), header=header))
-    las.x, las.y, las.z = points[finite].T
-    for name, values in placed.items():
-        las[name] = np.broadcast_to(values, len(las))
-    with path.open("wb") as file, Watched(file) as watched, warnings.catch_warnings(action="ignore"):
-        las.write(watched, do_compress=suffix == ".laz")
-    return [*notes, f"LAS stores whole steps, so the positions were rounded to {header.scales[0]:g}"]
+        label = f"extra_{name}".encode("ascii", "replace").decode()
+        label = (label if dimension is not None else label.removeprefix("extra_"))[:31]
+        places[name] = label if label not in taken else f"{label[:26]}_{len(places)}"
+        taken.add(places[name])
+        kind = column.dtype.str[1:]
+        extra.append(laspy.ExtraBytesParams(places[name], {"b1": "u1", "f2": "f4"}.get(kind, kind)))
+    if len(extra) > _MOST_EXTRA_BYTES:
+        raise InputError(f"LAS holds {_MOST_EXTRA_BYTES} extra attributes, and this cloud has {len(extra)}")
+    header.add_extra_dims(extra)
+    return {name: header.point_format.dimension_by_name(label) for name, label in places.items()}
 
 
-def _grid(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _grid(parts: Parts) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"]]:
     """Steps of 0.0001, finer for a small object and coarser only where 32 bits demand it."""
-    low, high = (points.min(0), points.max(0)) if len(points) else (np.zeros(3), np.zeros(3))
+    low, high = (parts.low, parts.high) if parts.finite else (np.zeros(3), np.zeros(3))
     reach = (high - low).max() / 2 or 100
     exponent = max(min(-4, np.floor(np.log10(reach * 1e-6))), np.ceil(np.log10((reach + 1) / 2e9)))
     return np.full(3, 10.0**exponent), np.round((low + high) / 2)
 
 
-def _fits(column: np.ndarray, dimension: Any) -> bool:
+def _fits(whole: tuple[float, float] | None, dimension: Any) -> bool:
     if dimension.kind == laspy.DimensionKind.FloatingPoint:
         return True
-    return bool(((column >= dimension.min) & (column <= dimension.max) & (column == np.round(column))).all())
+    return whole is not None and dimension.min <= whole[0] and whole[1] <= dimension.max

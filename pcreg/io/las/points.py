@@ -1,6 +1,5 @@
 """Reading the point records of a LAS or LAZ file, a chunk at a time."""
 
-import struct
 from collections.abc import Collection, Iterator
 from typing import Any, BinaryIO
 
@@ -8,9 +7,9 @@ import lazrs
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from pcreg.errors import InputError
 from pcreg.io import cloud
-from pcreg.io.access import damage_reported, require_count
+from pcreg.io.access import damage_reported, require_count, uncounted
+from pcreg.io.las.blocks import holds_more, read_blocks
 from pcreg.io.las.layout import LASZIP, RECORD_BYTES, Layout
 
 Raw = UInt8[np.ndarray, "n bytes"]
@@ -24,7 +23,7 @@ MATCHING = (
     | lazrs.SELECTIVE_DECOMPRESS_POINT_SOURCE_ID
     | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
 )
-_CHUNK_BYTES = 128 * 2**20
+_REPAIR = "repair the header first, for example with `lasinfo -repair_counters`"
 
 
 def fields_of(layout: Layout, raw: Raw) -> np.ndarray:
@@ -69,10 +68,10 @@ def chunk_of(layout: Layout, raw: Raw, classes: Collection[int] | None = None) -
 
 def raw_chunks(layout: Layout, layers: int = EVERYTHING) -> Iterator[Raw]:
     """The point records as bytes. In LAZ of formats 6 to 10, only the chosen `layers` are decoded."""
-    largest_block = check_points(layout)
+    largest_block = check_points(layout, thorough=layers == EVERYTHING)
     if not layout.count:
         return
-    step = min(cloud.CHUNK_POINTS, _CHUNK_BYTES // layout.record_bytes)
+    step = min(cloud.CHUNK_POINTS, cloud.CHUNK_BYTES // layout.record_bytes)
     with layout.path.open("rb") as file:
         file.seek(layout.points_start)
         decompressor = _decompressor(layout, file, layers, largest_block) if layout.compressed else None
@@ -88,62 +87,29 @@ def raw_chunks(layout: Layout, layers: int = EVERYTHING) -> Iterator[Raw]:
 
 def _decompressor(layout: Layout, file: BinaryIO, layers: int, largest_block: int) -> Any:
     # The parallel decoder holds a whole block for each thread, and needs the table of blocks.
-    parallel = 0 < largest_block * layout.record_bytes <= _CHUNK_BYTES
+    parallel = 0 < largest_block * layout.record_bytes <= cloud.CHUNK_BYTES
     kind = lazrs.ParLasZipDecompressor if parallel else lazrs.LasZipDecompressor
     with damage_reported(layout.path, lazrs.LazrsError):
         return kind(file, layout.body(LASZIP), lazrs.DecompressionSelection(layers))
 
 
-def check_points(layout: Layout) -> int:
-    """Check the header's count against what is stored. Returns the points in the largest LAZ block, or 0."""
-    path, end = layout.path, layout.points_start + layout.count * layout.record_bytes
+def check_points(layout: Layout, thorough: bool = False) -> int:
+    """Check the header's count against what is stored. Returns the points in the largest LAZ block, or 0.
+
+    Only a `thorough` check, which decodes a block, finds uncounted points in the last block of older LAZ.
+    """
     if not layout.compressed:
+        end = layout.points_start + layout.count * layout.record_bytes
         spare, odd = divmod(layout.points_end - end, layout.record_bytes)
         if spare and not odd and any(layout.read(end, end + layout.record_bytes)):
-            raise _uncounted(layout)
+            raise uncounted(layout.path, layout.count, _REPAIR)
         return 0
-    if not (settings := layout.body(LASZIP)):
-        raise InputError(f"{path} is damaged: it is marked as compressed, but has no LASzip record")
-    with path.open("rb") as file, damage_reported(path, lazrs.LazrsError, struct.error):
-        vlr = lazrs.LazVlr(settings)
-        if vlr.item_size() != layout.record_bytes:
-            raise InputError(
-                f"{path} is damaged: its header and its LASzip record disagree on a point's size"
-            )
-        # The oldest LAZ is one stream with no blocks, and an empty file may have no table.
-        if settings[0] == 1 or (not layout.count and layout.points_end - layout.points_start <= 16):
-            return 0
-        blocks = _blocks(layout, file, vlr)
-    require_count(path, layout.count, sum(blocks))
-    fewest = sum(blocks) if vlr.uses_variable_size_chunks() else sum(blocks[:-1])
-    if layout.count < fewest:
-        raise _uncounted(layout)
-    return max(blocks, default=0)
-
-
-def _blocks(layout: Layout, file: BinaryIO, vlr: Any) -> list[int]:
-    """The points in each block. lazrs aborts the process on sizes it cannot allocate, so they are checked."""
-    file.seek(layout.points_start)
-    (table,) = struct.unpack("<q", file.read(8))
-    if table == -1:
-        file.seek(-8, 2)
-        (table,) = struct.unpack("<q", file.read(8))
-    room = table - layout.points_start
-    if room >= 8 and table + 8 <= layout.points_end:
-        file.seek(table)
-        if struct.unpack("<II", file.read(8))[1] <= room:
-            file.seek(layout.points_start)
-            blocks = lazrs.read_chunk_table(file, vlr)
-            if sum(size for _, size in blocks) <= room:
-                return [count for count, _ in blocks]
-    raise InputError(
-        f"{layout.path} is cut short or damaged: the table that ends its compressed points is missing; "
-        "copy it again from its source"
-    )
-
-
-def _uncounted(layout: Layout) -> InputError:
-    return InputError(
-        f"{layout.path} holds more points than the {layout.count:,} that its header claims; "
-        "repair the header first, for example with `lasinfo -repair_counters`"
-    )
+    if (blocks := read_blocks(layout)) is None:
+        return 0
+    held = [block.room if block.count is None else block.count for block in blocks]
+    require_count(layout.path, layout.count, sum(held))
+    if blocks:
+        last, rest = blocks[-1], layout.count - sum(held[:-1])
+        if rest < (last.count or 1) or (thorough and last.count is None and holds_more(layout, last, rest)):
+            raise uncounted(layout.path, layout.count, _REPAIR)
+    return max((block.room for block in blocks), default=0)

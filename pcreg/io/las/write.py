@@ -169,7 +169,7 @@ def _notes(layout: Layout, output: Path, grid: Grid) -> Iterator[str]:
     if (grid.offsets != layout.offsets).any():
         yield f"the moved points overflowed the old offsets; the new ones are {_listed(grid.offsets)}"
     if (grid.scales != layout.scales).any():
-        yield f"the moved points span more than the old scales can hold; the new ones are {_listed(grid.scales)}"
+        yield f"the moved points span too much for the old scales; the new ones are {_listed(grid.scales)}"
 
 
 def _beside(path: Path, suffix: str) -> Path | None:
