@@ -15,9 +15,9 @@ def _by_word(meanings: dict[str, str]) -> dict[str, str]:
 
 _AXES = _by_word(
     {
-        "x": "x e east easting eastings rechtswert",
-        "y": "y n north northing northings hochwert",
-        "z": "z h height ht elevation elev el altitude alt level rl up hohe",
+        "x": "x e east easting eastings rechtswert ost est este",
+        "y": "y n north northing northings hochwert nord norte",
+        "z": "z h height ht elevation elev el altitude alt level rl up hohe cota",
     }
 )
 _SIDES = _by_word(
@@ -112,6 +112,19 @@ def rejoined(words: Sequence[str]) -> list[str]:
         else:
             headings.append(word)
     return headings
+
+
+def under_sides(headings: list[str], above: Sequence[str]) -> list[str]:
+    """With "Source" or "Target" from the row above, where a spreadsheet has each over its three columns."""
+    words = {column: cell.casefold().split()[0] for column, cell in enumerate(above) if cell}
+    starts = {column: _SIDES[word] for column, word in words.items() if len(word) > 1 and word in _SIDES}
+    if sorted(starts.values()) != ["source", "target"] or max(starts) - min(starts) < 3:
+        return headings
+    sides = {start + offset: side for start, side in starts.items() for offset in range(3)}
+    return [
+        f"{sides[column]} {name}" if column in sides and heading_of(name).meaning in _AXES else name
+        for column, name in enumerate(headings)
+    ]
 
 
 def unit_in(text: str) -> Unit | None:

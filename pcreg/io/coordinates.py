@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from pcreg.io import text
+from pcreg.io import fields, text
 from pcreg.io.columns import Heading, heading_of, unit_in
 from pcreg.io.table import Table
 
-ROLES = {"": False, "control": False, "gcp": False, "tie": False, "check": True, "checkpoint": True}
+_IS_CHECK = dict.fromkeys(("", "control", "ctrl", "gcp", "groundcontrol", "tie"), False)
+_IS_CHECK |= dict.fromkeys(("check", "chk"), True)
 _TIES_HEADER = "source_x source_y source_z target_x target_y target_z"
 
 
@@ -80,9 +81,15 @@ def _axis_columns(table: Table, headings: list[Heading], axis: str, frames: int)
     return chosen[::-1] if sides[0] == "target" or sides[-1] == "source" else chosen
 
 
+def is_check(role: str) -> bool | None:
+    """None for a word that is not a role."""
+    return _IS_CHECK.get(fields.plain(role).removesuffix("point"))
+
+
 def _holds_roles(table: Table, column: int) -> bool:
-    cells = {cell.casefold() for cell in table.texts(column)}
-    return cells != {""} and cells <= ROLES.keys()
+    """One check point is enough, or a misspelt role elsewhere would silently turn it into control."""
+    roles = {is_check(cell) for cell in set(table.texts(column)) if fields.plain(cell)}
+    return True in roles or roles == {False}
 
 
 def _by_order(table: Table, frames: int) -> Columns:
@@ -91,7 +98,7 @@ def _by_order(table: Table, frames: int) -> Columns:
     numeric = [
         c for c in filled if 2 * sum(bool(text.number_in(t)) for t in table.texts(c)) > len(table.rows)
     ]
-    roles = [column for column in filled if _holds_roles(table, column)]
+    roles = [column for column in filled[1:] if _holds_roles(table, column)]
     others = {"role": roles[-1]} if roles else {}
     first, wanted = filled[0], 3 * frames
     ambiguous = table.error(
@@ -104,9 +111,7 @@ def _by_order(table: Table, frames: int) -> Columns:
         # Whole numbers are ids if they stand before fractions, or simply count the rows.
         counting = table.texts(first) in ([str(i + k) for i in range(len(table.rows))] for k in (0, 1))
         repeats = frames == 1 and len(set(table.texts(first))) < len(table.rows)
-        if repeats or (
-            not counting and all(_is_whole(cell) for column in numeric[1:3] for cell in table.texts(column))
-        ):
+        if repeats or (not counting and all(map(_is_whole, table.texts(numeric[1])))):
             raise ambiguous
         others["id"] = numeric.pop(0)
     if len(numeric) < wanted or (frames == 2 and len(numeric) > wanted):

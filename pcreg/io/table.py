@@ -32,6 +32,11 @@ class Row(NamedTuple):
         return sum(map(text.is_value, self.cells))
 
     @property
+    def has_figures(self) -> bool:
+        """Whether it is meant for a point, though its cells may be like "1.5 m"."""
+        return self.numbers > 0 or sum(bool(re.match(r"\W?\d", cell)) for cell in self.cells) >= 3
+
+    @property
     def is_comment(self) -> bool:
         """A row that starts with # is a comment, unless it is a point whose id is like "#12"."""
         return text.is_comment(self.cells[0]) and not (
@@ -124,6 +129,8 @@ def parse_table(path: Path, content: str) -> Table:
     if raw_header is not None:
         cells = [raw_header[0].lstrip("#/ "), *raw_header[1:]] if raw_header[0] != "#" else raw_header
         table.header = columns.rejoined([c for c in cells if c]) if separator == text.SPACES else cells
+        if start > 1:
+            table.header = columns.under_sides(table.header, rows[start - 2].cells)
     rows = [row for row in rows[start:] if row.cells != raw_header and not row.is_comment]
     if table.header and table.header[0] == "#" and separator == text.SPACES:
         table.header = table.header[1:] if rows and len(rows[0].cells) < len(table.header) else table.header
@@ -154,7 +161,7 @@ def _find_header(rows: Sequence[Row], separator: str) -> tuple[int, list[str] | 
 def _is_data(row: Row, following: Sequence[Row], table: Table) -> bool:
     """Under a header only a row of units is passed over; with none, so are titles, which are mostly words."""
     if table.header is not None:
-        return row.numbers > 0
+        return row.has_figures
     filled = sum(map(bool, row.cells))
     like_next = bool(following) and len(following[0].cells) == len(row.cells)
     return row.numbers >= 2 and (like_next or (row.numbers >= 3 and 2 * row.numbers > filled))
@@ -171,7 +178,7 @@ def read_table(path: str | Path) -> Table:
         table.notes.append(
             f"{path} is not Unicode and was read as Windows-1252; save it as UTF-8 if ids look wrong"
         )
-    while len(table.rows) > 1 and (not table.rows[-1].numbers or _is_summary(table.rows[-1])):
+    while len(table.rows) > 1 and (not table.rows[-1].has_figures or _is_summary(table.rows[-1])):
         table.notes.append(f"{path}: line {table.rows.pop().line} is not a point, and was left out")
     width = len(table.header or max((row.cells for row in table.rows), key=len))
     for row in table.rows:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError
-from pcreg.io import fields, formats
+from pcreg.io import formats
 from pcreg.io.columns import unit_in
-from pcreg.io.coordinates import ROLES, Columns, find_columns
+from pcreg.io.coordinates import Columns, find_columns, is_check
 from pcreg.io.table import Table, read_table
 from pcreg.io.units import METRE
 
@@ -46,8 +46,8 @@ def read_ties(path: str | Path) -> Ties:
     if "pair" in columns.others:
         pairs = _filled(table, columns.others["pair"], "pair")
     weights = _weights(table, columns)
-    ids, is_check = _ids(table, columns), _roles(table, columns)
-    return Ties(ids, values[:, :3].copy(), values[:, 3:].copy(), weights, is_check, pairs, tuple(table.notes))
+    ids, checks = _ids(table, columns), _roles(table, columns)
+    return Ties(ids, values[:, :3].copy(), values[:, 3:].copy(), weights, checks, pairs, tuple(table.notes))
 
 
 def read_control(path: str | Path) -> Control:
@@ -156,7 +156,7 @@ def _roles(table: Table, columns: Columns) -> Bool[np.ndarray, " n"]:
     if "role" not in columns.others:
         return np.zeros(len(table.rows), bool)
     cells = table.texts(columns.others["role"])
-    roles = [ROLES.get(fields.plain(cell).removesuffix("point")) for cell in cells]
+    roles = [is_check(cell) for cell in cells]
     if None in roles:
         row = roles.index(None)
         raise table.error(f"the role is {cells[row][:40]!r}; it must be control or check", table.rows[row])

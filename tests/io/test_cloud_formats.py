@@ -160,6 +160,24 @@ def test_a_guess_about_columns_is_told(tmp_path):
         assert io.read(tmp_path / "a.xyz").points[0].tolist() == [0.5, 1.5, 2.5]
 
 
+def test_cloudcompare_text_with_its_count(tmp_path):
+    (tmp_path / "a.asc").write_text("//X Y Z R G B\n2\n1 2 3 4 5 6\n7 8 9 1 2 3\n")
+    assert io.read(tmp_path / "a.asc").points.tolist() == [[1, 2, 3], [7, 8, 9]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("500000 5400000 12.5 7\n500001 5400000 12.5 8\n", "ambiguous"),
+        ("ncols 3\nnrows 1\n1.5 2 3\n", "grid"),
+    ],
+)
+def test_text_that_could_be_misread_is_refused(tmp_path, text, cause):
+    (tmp_path / "a.asc").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        io.read(tmp_path / "a.asc")
+
+
 def test_a_spreadsheet_error_is_not_a_comment(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,z\n1,2,3\n#DIV/0!,5,6\n7,8,9\n")
     with pytest.raises(InputError, match=r"line 3: x is '#DIV/0!'"):

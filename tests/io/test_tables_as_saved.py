@@ -80,6 +80,7 @@ def test_columns_go_by_name_not_by_place(saved):
         (TIES.replace("target_z", "code"), "expected 2 columns for z"),
         (BODY.replace("\n", ",1.5\n"), "no header.*ambiguous"),
         (TIES.replace("Süd", '"Süd'), "quotation mark"),
+        (f"{HEADER}\na{',1.5 m' * 6}\n{BODY}", "line 2: source_x is '1.5 m'"),
         (HEADER, "no rows"),
         (b"PK\x03\x04 a workbook", "save the sheet as CSV"),
         ("id,lat,lon,h\n1,52.1,4.3,9\n", "degrees"),
@@ -88,6 +89,17 @@ def test_columns_go_by_name_not_by_place(saved):
 def test_a_doubtful_table_names_its_fault(saved, content, cause):
     with pytest.raises(InputError, match=rf"table\.csv.*{cause}"):
         io.read_ties(saved(content))
+
+
+def test_frames_named_in_a_row_above_the_axes(saved):
+    ties = io.read_ties(saved(",Target,,,Source,,\nid,x,y,z,x,y,z\na,1,2,3,4,5,6\n"))
+    assert ties.source.tolist() == [[4, 5, 6]] and not ties.notes
+
+
+def test_check_points_are_never_taken_for_control(saved):
+    assert io.read_control(saved("a,1,2,3,GCP\nb,4,5,6,CHK")).is_check.tolist() == [False, True]
+    with pytest.raises(InputError, match="line 1: the role is 'contrl'"):
+        io.read_control(saved("a,1,2,3,contrl\nb,4,5,6,check"))
 
 
 def test_two_lists_are_matched_by_id(saved):

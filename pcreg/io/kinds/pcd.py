@@ -49,7 +49,8 @@ def _header(path: Path) -> Header:
         height = int(entries.get("HEIGHT", ["1"])[0])
         total = int(entries["POINTS"][0]) if "POINTS" in entries else int(entries["WIDTH"][0]) * height
         viewpoint, storage = tuple(map(float, entries.get("VIEWPOINT", _UNMOVED))), entries["DATA"][0].lower()
-        if total < 0 or len(viewpoint) != 7 or storage not in ("ascii", "binary", "binary_compressed"):
+        posed = len(viewpoint) == 7 and all(abs(value) < 1e30 for value in viewpoint)
+        if total < 0 or not posed or storage not in ("ascii", "binary", "binary_compressed"):
             raise ValueError("its POINTS, VIEWPOINT or DATA line is wrong")
     require_positions(path, [name for name in names if not dtype[name].shape])
     if storage != "binary_compressed":
@@ -164,7 +165,7 @@ def save(parts: Parts, header: Header | None, path: Path, suffix: str) -> list[s
     with path.open("wb") as file:
         for key, values in entries.items():
             file.write(f"{key} {' '.join(map(str, values))}\n".encode(errors="surrogateescape"))
-        file.writelines(rows(part).data for part in parts)
+        file.writelines(rows(part).tobytes() for part in parts)
     was_wide = header and header.dtype[fields.find(types, *fields.POSITIONS)[0]] == np.float64
     if parts.narrow or was_wide:
         return []

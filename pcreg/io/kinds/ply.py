@@ -150,7 +150,7 @@ def save(parts: Parts, header: Header | None, path: Path, suffix: str) -> list[s
     lines = ["ply", "format binary_little_endian 1.0", f"element vertex {parts.count}", *properties]
     with path.open("wb") as file:
         file.write("".join(f"{line}\n" for line in [*lines, "end_header"]).encode(errors="surrogateescape"))
-        file.writelines(structured(_storable(part)).data for part in parts)
+        file.writelines(structured(_storable(part)).tobytes() for part in parts)
     return [
         f"PLY has no 64-bit integers, so the largest values of {name} were rounded"
         for name, column in parts.blank.flat().items()
@@ -172,6 +172,6 @@ def _save_among(header: Header, parts: Parts, types: dict[str, str], path: Path)
             if header.is_text:
                 body.write_text_rows(file, part.columns)
             else:
-                file.write(structured(part.columns, header.order).data)
+                file.write(structured(part.columns, header.order).tobytes())
         source.seek(_skip(header.path, header.vertex, header.vertex_start, header.order))
         shutil.copyfileobj(source, file)

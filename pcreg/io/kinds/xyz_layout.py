@@ -52,9 +52,14 @@ def sniff(path: Path) -> Layout:
         sample = file.read(_SAMPLE_CHARACTERS)
         lines = text.visible(sample).replace("\r\n", "\n").replace("\r", "\n").split("\n")
         lines = lines[: -1 if file.read(1) else None][: 5 * SAMPLE_LINES]
+    if sample.lstrip().lower().startswith("ncols"):
+        raise InputError(f"{path} is an ESRI grid, not a list of points; convert it with `gdal2xyz`")
     table, is_pts = parse_table(path, "\n".join(lines)), path.suffix.lower() == ".pts"
+    # CloudCompare can put the number of points under the header.
+    if len(table.rows) > 1 and len(table.rows[0].cells) == 1 and table.rows[0].cells[0].isdecimal():
+        del table.rows[0]
     first_line = table.rows[0].line
-    table.rows = [row for row in table.rows if len(row.cells) > 1 or not is_pts]
+    table.rows = [row for row in table.rows if len(row.cells) > 1 or not is_pts] or table.rows
     width = len(table.header or max((row.cells for row in table.rows), key=len))
     numeric = [
         column
@@ -63,6 +68,8 @@ def sniff(path: Path) -> Layout:
     ]
     positions = _positions(table, numeric)
     others = [column for column in numeric if column not in positions]
+    if table.header is None and others and others[0] < positions[0]:
+        table.notes.append(f"{path}: it has no header; taking its first column, of whole numbers, as ids")
     table.numbers(positions, gaps=True)
     names = _names(table, positions, others, is_pts)
     words = [
@@ -85,10 +92,7 @@ def _positions(table: Table, numeric: list[int]) -> list[int]:
         found = find_columns(replace(table, notes=[]), frames=1).coordinates
     except InputError:
         return numeric[:3]
-    if found == numeric[:3] or suffix != ".xyz":
-        return numeric[:3]
-    table.notes.append(f"{table.path}: it has no header; taking its first column, of whole numbers, as ids")
-    return found
+    return found if suffix == ".xyz" else numeric[:3]
 
 
 def _names(table: Table, positions: list[int], others: list[int], is_pts: bool) -> list[str]:

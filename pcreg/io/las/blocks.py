@@ -18,12 +18,12 @@ _SLACK = 16
 
 
 class Block(NamedTuple):
-    """`count` is None in the last block of formats 0 to 5, which says only that it has `room` for so many."""
+    """`points` is None in the last block of formats 0 to 5, which tells only its `room`."""
 
     start: int
     size: int
     room: int
-    count: int | None
+    points: int | None
 
 
 def read_blocks(layout: Layout) -> list[Block] | None:

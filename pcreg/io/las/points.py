@@ -106,10 +106,10 @@ def check_points(layout: Layout, thorough: bool = False) -> int:
         return 0
     if (blocks := read_blocks(layout)) is None:
         return 0
-    held = [block.room if block.count is None else block.count for block in blocks]
+    held = [block.room if block.points is None else block.points for block in blocks]
     require_count(layout.path, layout.count, sum(held))
     if blocks:
         last, rest = blocks[-1], layout.count - sum(held[:-1])
-        if rest < (last.count or 1) or (thorough and last.count is None and holds_more(layout, last, rest)):
+        if rest < (last.points or 1) or (thorough and last.points is None and holds_more(layout, last, rest)):
             raise uncounted(layout.path, layout.count, _REPAIR)
     return max((block.room for block in blocks), default=0)
