@@ -11,6 +11,7 @@ from pcreg.report.scales import round_below
 from pcreg.survey.result import Evidence, Survey
 
 MOST_AREAS = 4
+MOST_OUTLINES = 2000  # more are a few pixels each, and stall a browser
 MOST_GROWTH = 2.5  # how much wider a map may become to take in other groups
 
 Corners = Float[np.ndarray, "corners 2"]
@@ -21,6 +22,10 @@ class Area:
     outlines: dict[str, Corners]
     low: Float[np.ndarray, "2"]
     high: Float[np.ndarray, "2"]
+
+    @property
+    def is_vast(self) -> bool:
+        return len(self.outlines) > MOST_OUTLINES
 
     def plot(self, width: int, tallest: int, survey_unit: str) -> Plot:
         """An empty map with one scale on both axes, and a scale bar."""

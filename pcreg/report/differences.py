@@ -71,7 +71,7 @@ def differences(survey: Survey, gaps: Gaps | None, areas: list[Area]) -> Differe
     if level is None:
         return None
     heights = level.heights
-    scales = {"fine": Bands.spanning(heights.max(0), survey.unit), "usgs": Bands.usgs(survey.metres_per_unit)}
+    scales = {"fine": Bands.spanning(heights, survey.unit), "usgs": Bands.usgs(survey.metres_per_unit)}
     shares = {
         name: np.array([np.bincount(bands.index(row), minlength=len(bands.colours)) for row in heights])
         / heights.shape[1]
@@ -95,7 +95,8 @@ def _maps(survey: Survey, everywhere: Gaps, area: Area, scales: dict[str, Bands]
     size = np.array(rasters.shape[:0:-1]) * pixel
     corner = plots[0].pixels([low[0], low[1] + size[1]])
     box = (*corner, *(plots[0].pixels([low[0] + size[0], low[1]]) - corner))
-    outlines = "".join(polyline(plots[0].pixels(corners), closed=True) for corners in area.outlines.values())
+    shown = [] if area.is_vast else area.outlines.values()
+    outlines = "".join(polyline(plots[0].pixels(corners), closed=True) for corners in shown)
     maps = []
     for plot, title, raster in zip(plots, ("Before", "After"), rasters, strict=True):
         plot.title = title
@@ -109,7 +110,7 @@ def _spacing(gaps: Gaps, extent: float) -> float:
 
     def occupied(side: float) -> int:
         column, row = ((gaps.place - gaps.place.min(0)) / side).astype(int).T
-        return np.count_nonzero(np.bincount(column * (row.max() + 1) + row))
+        return int(np.count_nonzero(np.bincount(column * (row.max() + 1) + row)))
 
     side = max(gaps.side, extent / MOST_PIXELS, 1e-9)
     while side < extent / 60 and occupied(side) < 1.8 * occupied(2 * side):

@@ -80,7 +80,7 @@ def drift_plots(drifts: list[Drift], survey_unit: str) -> list[Plot]:
         plot.y_title = f"Residual ({unit.name})"
         lower, median, upper = (plot.pixels(np.c_[drift.distance, row]) for row in drift.quartiles)
         plot.draw("band", polyline(np.r_[lower, upper[::-1]], closed=True))
-        plot.draw("zero", polyline(plot.pixels([[0, 0], [end, 0]])))
+        plot.draw("zero", polyline(plot.pixels(np.array([[0, 0], [end, 0]]))))
         plot.draw("median", polyline(median))
         plots.append(plot)
     return plots

@@ -8,33 +8,41 @@ from pcreg.report.areas import Area
 from pcreg.report.plot import Pixels, Plot, arrow, dots, plain, polyline
 from pcreg.report.scales import round_below
 from pcreg.report.verdict import USED, loose_limit
-from pcreg.report.words import Unit, known, length, shortened
+from pcreg.report.words import Unit, axis_names, known, length, shortened
 from pcreg.survey.result import Evidence, Pair, Survey, Tile
 
 MOST_NAMED = 40  # tiles or control points; more would bury the map in text
 MOST_TOOLTIPS = 500  # links; their names would be most of a large report's bytes
-LEAST_GAP = 96.0  # pixels between named markers
+MOST_ARROWS = 600  # on a vast map
+LEAST_GAP = 90.0  # pixels between named markers
 
 
 @dataclass(frozen=True)
 class NetworkMap:
     plot: Plot
     crowded: bool
+    vast: bool  # whether only the exceptions, and a sample of the arrows, are drawn
     spread: bool  # whether markers were moved off their centres to be legible
 
 
 def network_map(survey: Survey, evidence: Evidence, area: Area) -> NetworkMap:
     plot = area.plot(860, 620, survey.unit).rule(plain, plain)
-    plot.x_title, plot.y_title = f"Easting ({survey.unit})", f"Northing ({survey.unit})"
+    plot.x_title, plot.y_title = (f"{name} ({survey.unit})" for name in axis_names(survey.crs)[:2])
     tiles = [tile for tile in survey.tiles if tile.name in area.outlines]
     outlines = [plot.pixels(area.outlines[tile.name]) for tile in tiles]
     centres = np.array([(outline.min(0) + outline.max(0)) / 2 for outline in outlines])
     crowded = len(tiles) > MOST_NAMED
     markers = centres if crowded else _spread(centres, plot)
     for tile, outline in zip(tiles, outlines, strict=True):
-        plot.draw(f"outline {tile.status}", polyline(outline, closed=True))
-    _draw_links(plot, survey, {tile.name: marker for tile, marker in zip(tiles, markers, strict=True)})
-    _draw_shifts(plot, survey, tiles, markers)
+        if tile.status != "aligned" or not area.is_vast:
+            plot.draw(f"outline {tile.status}", polyline(outline, closed=True))
+    if area.is_vast:
+        plot.draw("specks", dots(markers))
+    _draw_links(plot, survey, dict(zip((tile.name for tile in tiles), markers, strict=True)), area.is_vast)
+    some = (
+        np.random.default_rng(0).permutation(len(tiles))[:MOST_ARROWS] if area.is_vast else range(len(tiles))
+    )
+    _draw_shifts(plot, survey, [tiles[index] for index in some], markers[some])
     _draw_control(plot, survey)
     if evidence.section is not None and plot.holds(evidence.section.ends).all():
         ends = plot.pixels(evidence.section.ends)
@@ -43,14 +51,15 @@ def network_map(survey: Survey, evidence: Evidence, area: Area) -> NetworkMap:
         plot.write("name", ends[0] + outward + [0, 4], "A")
         plot.write("name", ends[1] - outward + [0, 4], "B")
     for tile, marker in zip(tiles, markers, strict=True):
-        _draw_marker(plot, tile, marker, crowded)
-    return NetworkMap(plot, crowded, bool(np.abs(markers - centres).max() > 3))
+        if tile.status != "aligned" or not area.is_vast:
+            _draw_marker(plot, tile, marker, crowded)
+    return NetworkMap(plot, crowded, area.is_vast, bool(np.abs(markers - centres).max() > 3))
 
 
 def _spread(centres: Pixels, plot: Plot) -> Pixels:
     """Push markers apart: flight lines cut to one tile all have the same centre."""
     count = len(centres)
-    gap = min(LEAST_GAP * (1.6 if count <= 9 else 1), 0.6 * np.sqrt(plot.width * plot.height / count))
+    gap = min(LEAST_GAP * (1.4 if count <= 4 else 1), 0.6 * np.sqrt(plot.width * plot.height / count))
     turn = np.arange(count) * 2.4
     places = centres + 0.1 * np.c_[np.cos(turn), np.sin(turn)]
     for _ in range(60):
@@ -61,7 +70,7 @@ def _spread(centres: Pixels, plot: Plot) -> Pixels:
     return places
 
 
-def _draw_links(plot: Plot, survey: Survey, markers: dict[str, np.ndarray]) -> None:
+def _draw_links(plot: Plot, survey: Survey, markers: dict[str, np.ndarray], only_poor: bool) -> None:
     limit = loose_limit(survey)
 
     def style(pair: Pair) -> str:
@@ -70,6 +79,7 @@ def _draw_links(plot: Plot, survey: Survey, markers: dict[str, np.ndarray]) -> N
         return "loose" if known(pair.rms_after) and pair.rms_after > limit else "close"
 
     pairs = [pair for pair in survey.pairs if pair.source in markers and pair.target in markers]
+    pairs = [pair for pair in pairs if not only_poor or style(pair) != "close"]
     for pair in sorted(pairs, key=style):
         tooltip = f"{pair.source} and {pair.target}: {pair.status}, {length(pair.rms_after, survey.unit)}"
         line = polyline(np.array([markers[pair.source], markers[pair.target]]))
@@ -86,7 +96,7 @@ def _draw_shifts(plot: Plot, survey: Survey, tiles: list[Tile], markers: Pixels)
     magnified = float(np.clip(0.6 * np.ptp(markers, axis=0).max() / np.sqrt(len(tiles)), 12, 60)) / long
     for marker, shift in zip(markers, shifts, strict=True):
         path = arrow(marker, shift * [magnified, -magnified])
-        plot.draw("halo", path)
+        plot.draw("halo", path if len(tiles) <= MOST_NAMED else "")
         plot.draw("shift", path)
     key = round_below(long)
     unit, left = Unit.suiting(survey.unit, [key]), plot.width - 14 - key * magnified

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import shlex
 from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
@@ -12,6 +13,7 @@ import jinja2
 from pcreg.io import atomic_write
 from pcreg.report import tables, verdict, words
 from pcreg.report.areas import find_areas
+from pcreg.report.attention import concerns
 from pcreg.report.differences import Gaps, differences
 from pcreg.report.drift import drift_plots, find_drifts
 from pcreg.report.histogram import histogram
@@ -30,13 +32,12 @@ def write_report(survey: Survey, evidence: Evidence, path: str | Path) -> None:
 def _contents(survey: Survey, evidence: Evidence) -> dict[str, Any]:
     areas, gaps = find_areas(survey, evidence), Gaps.gather(evidence)
     drifts = find_drifts(survey, evidence) if survey.options.get("by_flight_line") else []
-    drifting = [(drift.name, drift.swing) for drift in drifts if drift.stands_out(survey.metres_per_unit)]
     mapped = {name for area in areas for name in area.outlines}
     return {
         "survey": survey,
         "noun": verdict.noun(survey),
         "verdict": verdict.verdict(survey),
-        "concerns": verdict.concerns(survey, drifting),
+        "concerns": concerns(survey, drifts),
         "loose_limit": verdict.loose_limit(survey),
         "used_pairs": sum(pair.status in verdict.USED for pair in survey.pairs),
         "precisions": sorted(t.sigma for t in survey.tiles if t.status != "fixed" and words.known(t.sigma)),
@@ -51,19 +52,25 @@ def _contents(survey: Survey, evidence: Evidence) -> dict[str, Any]:
         "tile_table": tables.tile_table(survey),
         "pair_table": tables.pair_table(survey),
         "control_table": tables.point_table(survey, "control"),
+        "checks": [p.after for p in survey.control if p.role == "check" and words.known(p.after)],
         "check_table": tables.point_table(survey, "check"),
-        "options": {name.replace("_", " "): _option(value) for name, value in survey.options.items()},
+        "options": _flags(survey.options),
         "version": __version__,
         "made": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     }
 
 
-def _option(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, list | tuple | set | frozenset):
-        return words.listed([str(each) for each in value], 50) or "none"
-    return "none" if value is None else str(value)
+def _flags(options: dict[str, Any]) -> list[str]:
+    """The options that were in force, as they would be typed."""
+    flags = []
+    for name, value in options.items():
+        flag = f"--{name.replace('_', '-')}"
+        if value is True:
+            flags.append(flag)
+        elif value:
+            values = value if isinstance(value, list | tuple) else [value]
+            flags += [f"{flag} {shlex.quote(str(each))}" for each in values]
+    return flags
 
 
 def _template(survey: Survey) -> jinja2.Template:

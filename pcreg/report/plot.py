@@ -34,8 +34,8 @@ def polyline(pixels: Pixels, closed: bool = False) -> str:
 
 
 def dots(pixels: Pixels) -> str:
-    """Strokes of no length with round caps: a sixth of the bytes of as many circles."""
-    return "".join(f"M{x:.1f},{y:.1f}h0" for x, y in pixels.tolist())
+    """Tiny strokes with caps, in far fewer bytes than circles. A PDF drops square caps of no length."""
+    return "".join(f"M{x:.1f},{y:.1f}h.1" for x, y in pixels.tolist())
 
 
 def arrow(tail: Float[np.ndarray, "2"], step: Float[np.ndarray, "2"]) -> str:
@@ -68,7 +68,7 @@ class Plot:
         return share * [self.width, -self.height] + [0, self.height]
 
     def holds(self, points: Float[np.ndarray, "n 2"]) -> np.ndarray:
-        return ((points >= self.low) & (points <= self.high)).all(-1)
+        return np.asarray(((points >= self.low) & (points <= self.high)).all(-1))
 
     def rule(self, x_text: Callable[[float], str], y_text: Callable[[float], str]) -> "Plot":
         """Put ticks at round values."""

@@ -10,8 +10,12 @@ from pcreg.report.words import Unit
 
 # Darker is worse, so the order survives colour blindness and a grey printer.
 RAMP = ("#f9eeb0", "#fbc777", "#f28e58", "#d6506a", "#922f80", "#3b146b")
-# Okabe and Ito's palette, whose colours stay distinct under each kind of colour blindness.
-DISTINCT = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555")
+# Okabe and Ito's palette and three of Tol's, which stay distinct under each kind of colour blindness.
+# Their number is prime, so that neighbours in a grid of tiles seldom share one.
+DISTINCT = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555"),
+    *("#332288", "#999933", "#882255"),
+)
 USGS_BREAKS_IN_METRES = (0.08, 0.16)
 
 
@@ -42,9 +46,13 @@ class Bands:
         return cls(tuple(breaks), colours, tuple(labels))
 
     @classmethod
-    def spanning(cls, sizes: Float[np.ndarray, " n"], survey_unit: str) -> "Bands":
-        """Breaks that grow by about two, so that one scale shows both decimetres and millimetres."""
-        breaks = [round_below(max(float(np.quantile(sizes, 0.95)) if len(sizes) else 0, 2e-4))]
+    def spanning(cls, sizes: Float[np.ndarray, "2 n"], survey_unit: str) -> "Bands":
+        """Breaks that grow by about two, so that one scale shows both decimetres and millimetres.
+
+        The rows of `sizes` are before and after. However far apart the data began, what is left must show.
+        """
+        before, after = np.quantile(sizes, 0.95, axis=1) if sizes.size else (0, 0)
+        breaks = [round_below(max(min(before, max(25 * after, 0.05)), after, 2e-4))]
         while len(breaks) < len(RAMP) - 1:
             breaks.insert(0, round_below(0.9 * breaks[0]))
         return cls.at(breaks, RAMP, Unit.suiting(survey_unit, breaks))

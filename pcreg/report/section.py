@@ -11,6 +11,7 @@ from pcreg.survey.result import Section
 
 MOST_DOTS = 2500  # of one tile in one plot
 LEAST_IN_CLOSE_UP = 6
+MOST_ROUGHNESS = 0.03  # of a close-up: its scatter over its length. Foliage and walls have far more.
 
 Profile = Float[np.ndarray, "n 2"]
 
@@ -28,7 +29,7 @@ def section_plots(section: Section, survey_unit: str) -> SectionPlots | None:
         return None
     # Quantiles, so that a bird or a multipath return does not flatten the picture.
     bottom, top = np.quantile(points[:, 1], [0.002, 0.998])
-    whole = _side_by_side(profiles, (points[:, 0].min(), points[:, 0].max()), (bottom, top), 190, "")
+    whole = _side_by_side(profiles, (points[:, 0].min(), points[:, 0].max()), (bottom, top), 200, "")
     for plot in whole:
         plot.rule(plain, plain)
         plot.x_title, plot.y_title = f"Distance from A ({survey_unit})", f"Height ({survey_unit})"
@@ -51,7 +52,7 @@ def section_plots(section: Section, survey_unit: str) -> SectionPlots | None:
     unit = Unit.suiting(survey_unit, np.ravel(ranges))
     for plot in close_up:
         plot.rule(plain, unit.round)
-        plot.x_title, plot.y_title = whole[0].x_title, f"Above the surface ({unit.name})"
+        plot.x_title, plot.y_title = whole[0].x_title, f"Off the surface ({unit.name})"
     return SectionPlots(whole, close_up)
 
 
@@ -64,7 +65,7 @@ def _side_by_side(
     for plot, both in zip(plots, (profiles[:2], profiles[2:]), strict=True):
         for name, profile in zip(("target", "source"), both[::-1], strict=True):
             shown = profile[plot.holds(profile)]
-            style = f"dots {name} {'large' if suffix else ''}"
+            style = f"dots {name} {'large' if suffix else 'medium' if len(shown) < 400 else ''}"
             plot.draw(style, dots(plot.pixels(shown[:: len(shown) // MOST_DOTS + 1])))
     return plots
 
@@ -95,7 +96,7 @@ def _telling_stretch(profiles: list[Profile]) -> tuple[tuple[float, float], Floa
             lines = [_line(each) for each in both]
             scatter = max(_above(line, each)[:, 1].std() for line, each in zip(lines, both, strict=True))
             doubt = scatter / np.sqrt(min(len(each) for each in both) - 4)
-            if doubt < least:
+            if doubt < least and scatter < MOST_ROUGHNESS * width:
                 best, least = ((start, start + width), (lines[0] + lines[1]) / 2), doubt
     return best
 

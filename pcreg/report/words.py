@@ -46,6 +46,16 @@ def sentence(text: str) -> str:
     return text if not text or text[-1] in ".!?" else f"{text}."
 
 
+def capitalised(text: str) -> str:
+    """A message as a sentence of its own, unless it starts with what may be a name."""
+    return sentence(re.sub("^[a-z]+ ", lambda word: word[0].capitalize(), text))
+
+
+def axis_names(crs: str | None) -> tuple[str, str, str]:
+    """Without a reference system, nothing says that y points north."""
+    return ("Easting", "Northing", "Height") if crs else ("x", "y", "z")
+
+
 @dataclass(frozen=True)
 class Unit:
     """A unit to show lengths in. Every length given to it is in the survey's own unit."""
@@ -58,7 +68,7 @@ class Unit:
     def suiting(cls, survey_unit: str, lengths: Iterable[float | None]) -> "Unit":
         """Millimetres for the small lengths of a metric survey; otherwise the survey's own unit."""
         largest = max((abs(length) for length in lengths if known(length)), default=0.0)
-        if survey_unit != "m" or largest >= 10:
+        if survey_unit != "m" or largest >= 1:
             return cls(survey_unit, 1.0, 4 if 0 < largest < 0.003 else 3)
         return cls("mm", 1000.0, 2 if 0 < largest < 0.001 else 1)
 

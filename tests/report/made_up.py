@@ -1,5 +1,7 @@
 """Surveys and evidence built by hand, so that the report can be tested without aligning anything."""
 
+import html
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,12 @@ from pcreg.survey.result import Cells, ControlPoint, Evidence, Pair, Section, Su
 
 HOSTILE = '<img src=x onerror=alert(1)> "é" {{ 7*7 }} </script>.laz'
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+
+
+def text_of(page):
+    """What a reader sees of a report."""
+    visible = re.sub(r"<(style|script)>.*?</\1>|<[^>]+>", " ", page, flags=re.S)
+    return " ".join(html.unescape(visible).split())
 
 
 def tile(name, low, status="aligned", shift=(0.1, -0.2, 0.05), group=0, message="", undetermined=()):

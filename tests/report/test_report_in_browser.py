@@ -42,7 +42,8 @@ def sort_by(report, table, heading):
     headings = report.find_elements("css selector", f"#{table} th")
     index = next(i for i, each in enumerate(headings) if each.text.lstrip("▲▼ ").startswith(heading))
     headings[index].click()
-    script = "return [...document.getElementById(arguments[0]).tBodies[0].rows].map(r => r.cells[arguments[1]].textContent)"
+    rows = "[...document.getElementById(arguments[0]).tBodies[0].rows]"
+    script = f"return {rows}.map(row => row.cells[arguments[1]].textContent)"
     return report.execute_script(script, table, index)
 
 

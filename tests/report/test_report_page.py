@@ -1,5 +1,4 @@
 import base64
-import html
 import io
 import re
 from dataclasses import replace
@@ -7,13 +6,15 @@ from dataclasses import replace
 import made_up
 import numpy as np
 import pytest
+from made_up import text_of
 from PIL import Image
 
 from pcreg.report.areas import find_areas
 from pcreg.report.differences import Gaps, differences
 from pcreg.report.drift import find_drifts
 from pcreg.report.page import write_report
-from pcreg.report.scales import RAMP, rgb
+from pcreg.report.scales import RAMP, Bands, rgb
+from pcreg.report.section import section_plots
 from pcreg.report.verdict import verdict
 from pcreg.report.words import length
 from pcreg.survey.result import Cells, Evidence, Section
@@ -28,16 +29,11 @@ def page(tmp_path):
     return write
 
 
-def text_of(page):
-    visible = re.sub(r"<(style|script)>.*?</\1>|<[^>]+>", " ", page, flags=re.S)
-    return " ".join(html.unescape(visible).split())
-
-
 def test_a_clean_survey_says_so_and_shows_every_figure(page):
     written = page(*made_up.block())
     text = text_of(written)
     assert "All 9 tiles are aligned, and the separation in the overlaps fell from 200 mm to 5.0 mm." in text
-    for part in ("Nothing needs attention", "Height differences", "Separations", "close up", "model: rigid"):
+    for part in ("Nothing needs attention", "Height differences", "Separations", "close up", "--model rigid"):
         assert part in text
     assert "not a certified check" in text
     assert "Residual along" not in text
@@ -53,11 +49,51 @@ def test_each_trouble_is_named_at_the_top(page):
         "shift east and shift north",
         "field.laz with t2_1.laz : it disagrees with its loops.",
         "field.laz with t2_0.laz : 40 mm apart.",
-        "3 : 300 mm from the scanned surface.",
+        "3 : 300 mm below the scanned surface.",
         "1 surveyed point not measured",
         "No CRS is recorded",
     ):
         assert part in top
+
+
+def top_of(page, *tiles):
+    survey, evidence = made_up.block()
+    return text_of(page(replace(survey, tiles=(*survey.tiles, *tiles)), evidence)).partition("their links")[0]
+
+
+def test_a_sliver_is_not_counted_as_aligned(page):
+    sliver = made_up.tile(
+        "7", (0, 0), "partial", (0, 0, 0), None, "a sliver of 50 points", ("shift along x",)
+    )
+    top = top_of(page, sliver)
+    assert "9 of 10 tiles are aligned, and" in top
+    assert "1 tile too small to align 7 : a sliver of 50 points. What to do." in top
+
+
+def test_a_weak_or_unanchored_tile_needs_attention_though_its_surfaces_agree(page):
+    weak = replace(made_up.tile("field.laz", (0, 0)), sigma=0.17)
+    top = top_of(page, weak, made_up.tile("isle.laz", (0, 0), message="it is not linked to a fixed tile"))
+    assert "1 tile with a precision worse than 50 mm field.laz : 170 mm." in top
+    assert "1 tile aligned with a reservation isle.laz : it is not linked" in top
+
+
+@pytest.mark.parametrize("folder", ["/srv/jobs/my client/", "D:\\jobs\\", ""])
+def test_the_surveyors_folders_stay_out_of_a_failure(page, folder):
+    top = top_of(page, made_up.tile("a (1).laz", (0, 0), "failed", message=f"{folder}a (1).laz is cut short"))
+    assert "1 tile failed a (1).laz : the file is cut short." in top
+
+
+def test_foliage_gets_no_close_up():
+    smooth = made_up.section(random := np.random.default_rng(0))
+    foliage = tuple(random.uniform(0, [20, 8], (2, 400, 2)))
+    assert len(section_plots(smooth, "m").close_up) == 2
+    assert section_plots(replace(smooth, before=foliage, after=foliage), "m").close_up == []
+
+
+def test_the_fine_scale_resolves_what_is_left_however_far_apart_the_data_began():
+    assert Bands.spanning(np.array([[40.0], [0.01]]), "m").breaks == pytest.approx(
+        [0.01, 0.02, 0.05, 0.1, 0.2]
+    )
 
 
 def test_the_verdict_does_not_flatter():
@@ -160,3 +196,13 @@ def test_a_thousand_tiles_stay_under_ten_megabytes(page):
     written = page(replace(survey, tiles=tiles, pairs=pairs), replace(evidence, outlines=outlines))
     assert written.count("<tr>") > 4800
     assert len(written.encode()) < 10e6
+
+
+def test_a_vast_survey_keeps_its_exceptions_and_says_what_it_leaves_out(page):
+    survey, evidence = made_up.block(46, 44, cells_per_pair=8)
+    last = replace(survey.pairs[-1], status="rejected", message="it closes no loop")
+    written = page(replace(survey, pairs=(*survey.pairs[:-1], last)), evidence)
+    assert f"These are the worst 4,000 of {len(survey.pairs):,}." in written
+    assert ">It closes no loop.</td>" in written
+    assert written.count('class="link unused"') == 2  # on the map, and in its key
+    assert written.count("<path") < 1000
