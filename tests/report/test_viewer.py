@@ -15,7 +15,7 @@ from pcreg.report import view_ties
 from pcreg.report.scales import RAMP, rgb
 from pcreg.report.viewer.folder import Folder
 from pcreg.report.viewer.scene import Piece, build_scene
-from pcreg.report.viewer.ties import REJECTED, Ties
+from pcreg.report.viewer.ties import CHECK, COLOURS, FITTED, REJECTED, Ties
 
 RAISE = pcreg.Transform(1, np.eye(3), [0, 0, 0.25])
 
@@ -81,7 +81,7 @@ def test_missing_files_are_skipped_with_a_warning_until_none_is_left(tmp_path, p
     shutil.rmtree(tmp_path / "in")
     (out / "tiles/a.las").unlink()
     with pytest.warns(PcregWarning, match="1 file could not be shown.*a.las"):
-        assert set(scene_of(out).owner) == {1}
+        assert "Not shown: a.las." in scene_of(out).remarks()
     (out / "tiles/b.las").unlink()
     with pytest.raises(InputError, match="none of the survey's files"):
         scene_of(out)
@@ -96,6 +96,15 @@ def test_residuals_are_along_the_normal_and_only_between_tiles():
     assert np.nanmax(np.abs(residual - 0.1 / np.sqrt(2))) < 1e-6
     assert np.isnan(residual[np.abs(xy[:, 0] - 45) > 20]).all()
     assert np.isfinite(residual[np.abs(xy[:, 0] - 45) < 13]).mean() > 0.8
+
+
+def test_a_gap_wider_than_any_cell_is_measured_before(pair):
+    source, target = RAISE.apply(pair[0]), pair[1]
+    parts = [(source - [0, 0, 30], source), (target, target)]
+    scene = build_scene(
+        (Piece(*part, np.full(len(part[0]), n)) for n, part in enumerate(parts)), ["a", "b"], "m"
+    )
+    assert np.nanmedian(scene.residual[0]) == pytest.approx(30, rel=0.02)
 
 
 def test_a_thinned_survey_keeps_its_residuals(pair):
@@ -168,7 +177,8 @@ def test_tie_arrows_point_along_the_residuals_and_a_blunder_does_not_shrink_them
     assert np.allclose(ties.arrows[:7], [10, 0, 0])
     assert 10 < ties.arrows[7, 1] < 20
     view_ties(*arguments, tmp_path / "ties.png")
-    assert (np.array(Image.open(tmp_path / "ties.png"))[:770] == rgb((REJECTED,))).all(2).sum() > 100
+    assert (np.array(Image.open(tmp_path / "ties.png"))[:770] == rgb(COLOURS)[REJECTED]).all(2).sum() > 100
+    assert Ties.measure(*arguments, np.arange(8) == 0).roles.tolist() == [CHECK, *[FITTED] * 6, REJECTED]
     with pytest.raises(InputError, match="one entry for each"):
         view_ties(source, source, RAISE, ["a"], None, tmp_path / "ties.png")
 

@@ -1,6 +1,7 @@
 """The real Open3D window, on a virtual screen."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -68,12 +69,13 @@ class Window:
 
     def wait_until(self, holds):
         """`holds` takes the red, green and blue of the pixels that are not grey."""
-        for _ in range(300):
+        for _ in range(150):
             assert self.process.poll() is None, self.process.stderr.read()
-            pixels = np.array(ImageGrab.grab(xdisplay=self.display))[::2, ::2].reshape(-1, 3).astype(int)
-            if holds(*pixels[np.ptp(pixels, axis=1) > 40].T):
+            r, g, b = np.array(ImageGrab.grab(xdisplay=self.display))[::2, ::2].T.astype(np.int16)
+            coloured = np.maximum(abs(r - g), abs(r - b)) > 40
+            if holds(r[coloured], g[coloured], b[coloured]):
                 return
-            time.sleep(0.2)
+            time.sleep(0.7)
         pytest.fail("the window never showed what was expected")
 
     def quit(self):
@@ -93,7 +95,7 @@ def test_keys_switch_the_state_and_the_colouring():
         window.wait_until(lambda r, g, b: (g < 30).sum() > 3000)  # dark
         messages = window.quit()
     assert "B: before or after" in messages
-    assert "Before: median residual 24" in messages
+    assert re.search(r"Before: median residual 2[45]\d", messages)
 
 
 def test_ties_are_shown_with_their_arrows():

@@ -59,10 +59,11 @@ def view_ties(
     ids: Sequence[object] | None = None,
     inliers: Bool[ArrayLike, " n"] | None = None,
     png: str | Path | None = None,
+    check: Bool[ArrayLike, " n"] | None = None,
 ) -> None:
-    """Show the features of a fit, and their residuals as magnified arrows."""
+    """Show the features of a fit, and their residuals as magnified arrows. `check` marks the check points."""
     _check_destination(png, [])
-    ties = Ties.measure(source, target, transform, ids, inliers)
+    ties = Ties.measure(source, target, transform, ids, inliers, check)
     if png is None:
         open_window(ties_stage(ties))
     else:

@@ -44,16 +44,16 @@ class Canvas:
         self.draw.text((x, y), text, colour, font(size, bold), anchor="ls")
         return x + self.draw.textlength(text, font(size, bold))
 
-    def legend(self, y: float, title: str, entries: Iterable[tuple[str, str]]) -> None:
+    def legend(self, y: float, title: str, entries: Iterable[tuple[str, str]], size: int = 16) -> None:
         """One row of (colour, label), cut short at the picture's edge."""
-        x, waiting = self.write(MARGIN, y, title, colour=SOFT) + 18, list(entries)
+        x, waiting = self.write(MARGIN, y, title, size, SOFT) + 18, list(entries)
         for done, (colour, label) in enumerate(waiting):
             room = self.image.width - MARGIN - (150 if done < len(waiting) - 1 else 0)
-            if x + 24 + self.draw.textlength(printable(label).replace("\n", " "), font(16)) > room:
-                self.write(x, y, f"and {len(waiting) - done:,} more", colour=SOFT)
+            if x + size + 8 + self.draw.textlength(printable(label).replace("\n", " "), font(size)) > room:
+                self.write(x, y, f"and {len(waiting) - done:,} more", size, SOFT)
                 break
-            self.draw.rectangle((x, y - 14, x + 16, y + 2), colour)
-            x = self.write(x + 23, y, label) + 20
+            self.draw.rectangle((x, y + 2 - size, x + size, y + 2), colour)
+            x = self.write(x + size + 7, y, label, size) + 20
 
     def save(self, path: Path) -> None:
         with atomic_write(path) as temporary:

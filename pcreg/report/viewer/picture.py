@@ -89,6 +89,6 @@ def draw_scene(scene: Scene) -> Canvas:
     tiles = [
         (DISTINCT[tile % len(DISTINCT)], shortened(scene.names[tile], 30)) for tile in np.unique(scene.owner)
     ]
-    canvas.legend(top + 2 * height + 84, "By tile", tiles)
+    canvas.legend(top + 2 * height + 84, "By tile or line", tiles)
     canvas.write(MARGIN, top + 2 * height + 118, scene.remarks(), 14, SOFT)
     return canvas

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from pcreg.report.viewer.thinning import Owners, Points
+from pcreg.report.viewer.thinning import Owners, Points, States
 
 POINTS_PER_CELL = 20
 LEAST_POINTS = 6
@@ -22,21 +22,26 @@ def cell_side(points: Points) -> float:
         return 1.0
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     radius = tree.query(points[:: len(points) // 500 + 1], [POINTS_PER_CELL])[0]
-    return float(np.median(radius) * np.sqrt(np.pi)) or 1.0
+    # Half of a terrestrial scan lies close around the scanner, and the rest is far sparser.
+    usual, sparse = np.quantile(radius, [0.5, 0.85])
+    return float((sparse if sparse > 2 * usual else usual) * np.sqrt(np.pi)) or 1.0
 
 
-def residuals(points: Points, owner: Owners, side: float) -> Float[np.ndarray, " n"]:
-    """For each point, the largest distance to another tile's surface; NaN where none is smooth and near."""
-    if not len(points):
-        return np.empty(0)
-    cell = _cells(points, owner, side)
-    centre, normal, smooth = _planes(points, cell)
-    tile = np.zeros(len(centre), owner.dtype)
+def residuals(points: States, owner: Owners, side: float) -> Float[np.ndarray, "2 n"]:
+    """For each point, the largest distance to another tile's surface; NaN where none is smooth and near.
+
+    Cells are paired where they end up. Paired afresh before, a floor would match any other part of itself.
+    """
+    if not len(owner):
+        return np.empty((2, 0))
+    cell = _cells(points[1], owner, side)
+    centre, normal, smooth = map(np.stack, zip(*(_planes(state, cell) for state in points), strict=True))
+    tile, keep = np.zeros(centre.shape[1], owner.dtype), smooth[1]
     tile[cell] = owner
-    distance = np.full(len(centre), np.nan)
-    if smooth.sum() > 1:
-        distance[smooth] = _distances(centre[smooth], normal[smooth], tile[smooth], side)
-    return distance[cell]
+    distance = np.full(centre.shape[:2], np.nan)
+    if keep.sum() > 1:
+        distance[:, keep] = _distances(centre[:, keep], normal[:, keep], tile[keep], side)
+    return distance[:, cell]
 
 
 def _cells(points: Points, owner: Owners, side: float) -> Int[np.ndarray, " n"]:
@@ -57,15 +62,15 @@ def _planes(points: Points, cell: Int[np.ndarray, " n"]) -> tuple[Points, Points
     return centre, axes[:, :, 0], flat & (count >= LEAST_POINTS)
 
 
-def _distances(centre: Points, normal: Points, tile: Owners, side: float) -> Float[np.ndarray, " cells"]:
-    neighbours = KDTree(centre).query(centre, min(NEIGHBOURS, len(centre)))[1]
-    largest = np.full(len(centre), np.nan)
+def _distances(centre: States, normal: States, tile: Owners, side: float) -> Float[np.ndarray, "2 cells"]:
+    neighbours = KDTree(centre[1]).query(centre[1], min(NEIGHBOURS, len(tile)))[1]
+    largest = np.full(centre.shape[:2], np.nan)
     for other in neighbours.T:
-        cosine, apart = (normal * normal[other]).sum(1), centre[other] - centre
+        cosine, apart = (normal * normal[:, other]).sum(2), centre[:, other] - centre
         # The mean of the two normals cancels the surface's curvature between the cells.
-        mean = normal + np.where(cosine < 0, -1, 1)[:, None] * normal[other]
-        along = np.abs((apart * mean).sum(1)) / np.linalg.norm(mean, axis=1)
-        facing = (apart**2).sum(1) - along**2 < (0.6 * side) ** 2
-        matched = (tile[other] != tile) & (np.abs(cosine) > LEAST_AGREEMENT) & facing
+        mean = normal + np.where(cosine < 0, -1, 1)[..., None] * normal[:, other]
+        along = np.abs((apart * mean).sum(2)) / np.linalg.norm(mean, axis=2)
+        facing = (apart[1] ** 2).sum(1) - along[1] ** 2 < (0.6 * side) ** 2
+        matched = (tile[other] != tile) & (np.abs(cosine[1]) > LEAST_AGREEMENT) & facing
         largest = np.fmax(largest, np.where(matched, along, np.nan))
     return largest

@@ -11,7 +11,7 @@ from pcreg.errors import InputError
 from pcreg.report.areas import around, gather
 from pcreg.report.scales import DISTINCT, Bands, rgb
 from pcreg.report.viewer.residuals import cell_side, residuals
-from pcreg.report.viewer.thinning import Owners, Points, Reservoir, patch_priority
+from pcreg.report.viewer.thinning import Owners, Points, Reservoir, States, patch_priority
 from pcreg.report.words import counted, length, listed
 
 MOST_POINTS = 1_200_000
@@ -33,7 +33,7 @@ class Piece:
 class Scene:
     names: list[str]
     owner: Owners
-    points: Float[np.ndarray, "2 n 3"]  # before and after, about the middle of the view
+    points: States  # about the middle of the view
     residual: Float[np.ndarray, "2 n"]
     in_view: np.ndarray  # of shape (2, n): false for strays, and for tiles far from the rest
     unit: str
@@ -41,7 +41,7 @@ class Scene:
 
     @property
     def bands(self) -> Bands:
-        return Bands.spanning(self.residual[np.isfinite(self.residual)], self.unit)
+        return Bands.spanning(self.residual[:, np.isfinite(self.residual[1])], self.unit)
 
     def tile_colours(self) -> UInt8[np.ndarray, "n 3"]:
         return rgb(DISTINCT)[self.owner % len(DISTINCT)]
@@ -62,6 +62,8 @@ class Scene:
         remarks.append(
             f"{shown:,} of {self.total:,} points." if shown < self.total else f"{counted(shown, 'point')}."
         )
+        if absent := [self.names[tile] for tile in np.setdiff1d(range(len(self.names)), self.owner)]:
+            remarks.append(f"Not shown: {listed(absent, 3)}.")
         for state, in_view in zip(STATES, self.in_view, strict=True):
             if far := [self.names[tile] for tile in np.setdiff1d(self.owner, self.owner[in_view])]:
                 remarks.append(f"Out of view {state.lower()}: {listed(far, 3)}.")
@@ -70,7 +72,7 @@ class Scene:
 
 def build_scene(pieces: Iterable[Piece], names: list[str], unit: str, budget: int = MOST_POINTS) -> Scene:
     """Points are shown evenly thinned. Residuals need the full density, so they come from whole patches."""
-    shown, patches = ([Reservoir(budget), Reservoir(budget)] for _ in range(2))
+    shown, patches = Reservoir(budget), Reservoir(budget)
     random, total, side = np.random.default_rng(0), 0, 0.0
     for piece in pieces:
         finite = np.isfinite(piece.before + piece.after).all(1)
@@ -80,37 +82,34 @@ def build_scene(pieces: Iterable[Piece], names: list[str], unit: str, budget: in
         if total < 1000:
             side = cell_side(piece.after[finite][owner == np.bincount(owner).argmax()])
         total += len(owner)
-        for state, points in enumerate((piece.before[finite], piece.after[finite])):
-            shown[state].add(points, owner, priority)
-            patches[state].add(points, owner, patch_priority(points, CELLS_PER_PATCH * side))
+        points = np.stack([piece.before[finite], piece.after[finite]])
+        shown.add(points, owner, priority)
+        patches.add(points, owner, patch_priority(points[1], CELLS_PER_PATCH * side))
     if not total:
         raise InputError("there are no points to show")
 
-    (before, owner), (after, _) = (each.contents() for each in shown)
-    points = np.stack([before, after])
-    residual = np.stack(
-        [_residuals(each, owner, *pair, side) for each, *pair in zip(points, patches, strict=True)]
-    )
+    points, owner = shown.contents()
+    residual = _residuals(points[1], owner, patches, side)
     in_view = _in_view(points, owner)
     middle = (points[in_view].min(0) + points[in_view].max(0)) / 2
     return Scene(names, owner, points - middle, residual, in_view, unit, total)
 
 
-def _residuals(points: Points, owner: Owners, patches: Reservoir, side: float) -> Float[np.ndarray, " n"]:
+def _residuals(points: Points, owner: Owners, patches: Reservoir, side: float) -> Float[np.ndarray, "2 n"]:
     probes, probe_owner = patches.contents()
     measured = residuals(probes, probe_owner, side)
     if patches.share == 1:
         return measured
-    if not len(probes):
-        return np.full(len(points), np.nan)
+    if not len(probe_owner):
+        return np.full((2, len(points)), np.nan)
     # A fourth axis keeps the tiles apart, so that each point takes the nearest value of its own tile.
     reach = CELLS_PER_PATCH * side / np.sqrt(patches.share)
-    tree = KDTree(np.c_[probes, 2 * reach * probe_owner][::4], balanced_tree=False)
+    tree = KDTree(np.c_[probes[1], 2 * reach * probe_owner][::4], balanced_tree=False)
     nearest = tree.query(np.c_[points, 2 * reach * owner], distance_upper_bound=reach, eps=0.5)[1]
-    return np.append(measured[::4], np.nan)[nearest]
+    return np.c_[measured[:, ::4], [np.nan, np.nan]][:, nearest]
 
 
-def _in_view(points: Float[np.ndarray, "2 n 3"], owner: Owners) -> np.ndarray:
+def _in_view(points: States, owner: Owners) -> np.ndarray:
     tiles = np.split(np.argsort(owner, kind="stable"), np.flatnonzero(np.diff(np.sort(owner))) + 1)
     core, areas = np.zeros(points.shape[:2], bool), []
     for state in (1, 0):

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcreg.report.scales import rgb
 from pcreg.report.viewer.scene import STATES, Scene
-from pcreg.report.viewer.ties import KEPT, REJECTED, Ties
+from pcreg.report.viewer.ties import COLOURS, Ties
 from pcreg.report.viewer.window import Stage
 from pcreg.report.words import printable
 
@@ -28,7 +28,7 @@ def scene_stage(scene: Scene) -> Stage:
 
 
 def ties_stage(ties: Ties) -> Stage:
-    colours = rgb((REJECTED, KEPT))[ties.kept.astype(int)]
+    colours = rgb(COLOURS)[ties.roles]
     # Barbs in two planes, so that an arrow has a head from any side.
     strokes = np.concatenate([ties.strokes(facing) for facing in ([0, 0, 1], [0.6, 0.8, 0])], 1)
     ends = strokes.reshape(-1, 3)
@@ -37,7 +37,7 @@ def ties_stage(ties: Ties) -> Stage:
         ties.caption,
         ties.features[None],
         colours[None, None],
-        [["Blue is in the fit, and red is left out."]],
+        [["Blue is in the fit, grey is a check point, and red is left out."]],
         np.stack([ends.min(0), ends.max(0)]),
         point_size=9.0,
         lines=strokes.reshape(-1, 2, 3),

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Points = Float[np.ndarray, "n 3"]
+States = Float[np.ndarray, "2 n 3"]  # the same points, before and after
 Owners = Int[np.ndarray, " n"]
 
 
@@ -12,24 +13,29 @@ class Reservoir:
 
     def __init__(self, budget: int) -> None:
         self.budget, self.share, self._held = budget, 1.0, 0
-        self._parts = [(np.empty((0, 3)), np.empty(0, np.int32), np.empty(0))]
+        self._parts = [(np.empty((2, 0, 3)), np.empty(0, np.int32), np.empty(0))]
 
-    def add(self, points: Points, owner: Owners, priority: Float[np.ndarray, " n"]) -> None:
+    def add(self, points: States, owner: Owners, priority: Float[np.ndarray, " n"]) -> None:
         self._keep(points, owner, priority)
         if self._held > 1.5 * self.budget:
             self._shrink()
 
-    def contents(self) -> tuple[Points, Owners]:
+    def contents(self) -> tuple[States, Owners]:
         self._shrink()
         return self._parts[0][:2]
 
-    def _keep(self, points: Points, owner: Owners, priority: Float[np.ndarray, " n"]) -> None:
+    def _keep(self, points: States, owner: Owners, priority: Float[np.ndarray, " n"]) -> None:
         keep = priority < self.share
-        self._parts.append((points[keep], owner[keep], priority[keep]))
+        self._parts.append((points[:, keep], owner[keep], priority[keep]))
         self._held += int(keep.sum())
 
     def _shrink(self) -> None:
-        points, owner, priority = map(np.concatenate, zip(*self._parts, strict=True))
+        states, owners, priorities = zip(*self._parts, strict=True)
+        points, owner, priority = (
+            np.concatenate(states, 1),
+            np.concatenate(owners),
+            np.concatenate(priorities),
+        )
         if len(priority) > self.budget:
             self.share = float(np.partition(priority, self.budget)[self.budget])
         self._parts, self._held = [], 0

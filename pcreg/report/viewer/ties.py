@@ -4,19 +4,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
+from PIL import Image
 
 from pcreg.errors import InputError
 from pcreg.report.scales import DISTINCT, round_below
-from pcreg.report.viewer.canvas import INK, MARGIN, RULE, SOFT, Canvas
+from pcreg.report.viewer.canvas import INK, MARGIN, RULE, SOFT, Canvas, font
 from pcreg.report.viewer.thinning import Points
-from pcreg.report.words import counted, shortened
+from pcreg.report.words import counted, printable, shortened
 from pcreg.transform import Transform
 
-KEPT, REJECTED = DISTINCT[0], DISTINCT[5]
+FITTED, CHECK, REJECTED = range(3)
+ROLES = ("in the fit", "check point (hollow)", "left out (hollow; long arrows are cut short)")
+COLOURS = (DISTINCT[0], "#555555", DISTINCT[5])
 MOST_NAMED, MOST_DRAWN = 60, 5000
 PANEL = 720
+OVERSAMPLING = 3  # Pillow draws lines with ragged edges
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Ties:
     ids: list[str]
     features: Points  # about their middle
     arrows: Points
-    kept: Bool[np.ndarray, " n"]
+    roles: Int[np.ndarray, " n"]
     caption: str
 
     @classmethod
@@ -37,6 +41,7 @@ class Ties:
         transform: Transform,
         ids: Sequence[object] | None,
         inliers: Bool[ArrayLike, " n"] | None,
+        check: Bool[ArrayLike, " n"] | None = None,
     ) -> "Ties":
         source, target = np.asarray(source, float), np.asarray(target, float)
         if source.shape != target.shape or source.shape[1:] != (3,):
@@ -45,8 +50,12 @@ class Ties:
             )
         kept = np.ones(len(source), bool) if inliers is None else np.asarray(inliers, bool)
         names = np.arange(1, len(source) + 1) if ids is None else ids
-        if kept.shape != (len(source),) or len(names) != len(source):
-            raise InputError(f"ids and inliers must have one entry for each of the {len(source)} pairs")
+        checks = np.zeros(len(source), bool) if check is None else np.asarray(check, bool)
+        if not kept.shape == checks.shape == (len(names),) == (len(source),):
+            raise InputError(
+                f"ids, inliers and check must have one entry for each of the {len(source)} pairs"
+            )
+        roles, kept = np.select([checks, kept], [CHECK, FITTED], REJECTED), kept | checks
         with np.errstate(invalid="ignore"):
             residual = transform.apply(source) - target
         finite = np.flatnonzero(np.isfinite(residual).all(1))
@@ -65,7 +74,7 @@ class Ties:
             f"largest {sizes.max():.3g}. Arrows are {magnified:,.10g} times their true length."
         )
         return cls(
-            [str(names[i]) for i in shown], target[shown] - (low + high) / 2, arrows, kept[shown], caption
+            [str(names[i]) for i in shown], target[shown] - (low + high) / 2, arrows, roles[shown], caption
         )
 
     def strokes(self, facing: Float[ArrayLike, "3"]) -> Float[np.ndarray, "n 3 2 3"]:
@@ -86,21 +95,44 @@ def draw_ties(ties: Ties) -> Canvas:
     ):
         left, top = MARGIN + panel * (PANEL + MARGIN), 56
         canvas.write(canvas.write(left, 40, title, 24, bold=True) + 14, 40, hint, 18, SOFT)
+        strokes = (ties.strokes(np.eye(3)[3 - up]) - middle)[..., [0, up]] * [scale, -scale] + PANEL / 2
+        canvas.image.paste(_arrows(strokes, ties.roles), (left, top))
         canvas.draw.rectangle((left, top, left + PANEL, top + PANEL), outline=RULE)
-        strokes = (ties.strokes(np.eye(3)[3 - up]) - middle)[..., [0, up]] * [scale, -scale]
-        strokes += [left + PANEL / 2, top + PANEL / 2]
-        for i in np.argsort(ties.kept, kind="stable"):
-            colour, (x, y) = KEPT if ties.kept[i] else REJECTED, strokes[i, 0, 0]
-            for stroke in strokes[i]:
-                canvas.draw.line(stroke.ravel().tolist(), colour, 2)
-            canvas.draw.circle((x, y), 4, colour if ties.kept[i] else "white", colour, 2)
-            if len(ties.ids) <= MOST_NAMED:
-                rises = strokes[i, 0, 1, 1] < y
-                canvas.write(x + 7, y + (17 if rises else -7), shortened(ties.ids[i], 14), 13, INK)
+        if len(ties.ids) <= MOST_NAMED:
+            _name(canvas, ties.ids, strokes[:, 0] + [left, top])
         bar, base = round_below(0.25 * PANEL / scale), top + PANEL - 16
         canvas.draw.line((left + 16, base, left + 16 + bar * scale, base), INK, 2)
         canvas.write(left + 24 + bar * scale, base + 5, f"{bar:,.10g}", 14, SOFT)
-    rejected = [] if ties.kept.all() else [(REJECTED, "left out (hollow; long arrows are cut short)")]
-    canvas.legend(PANEL + 84, "From each target to its transformed source", [(KEPT, "in the fit"), *rejected])
+    roles = [(COLOURS[role], ROLES[role]) for role in np.unique(ties.roles)]
+    canvas.legend(PANEL + 84, "From each target to its transformed source", roles)
     canvas.write(MARGIN, PANEL + 112, ties.caption, 16, SOFT)
     return canvas
+
+
+def _arrows(strokes: Float[np.ndarray, "n 3 2 2"], roles: Int[np.ndarray, " n"]) -> Image.Image:
+    large, pen = Canvas(OVERSAMPLING * PANEL, OVERSAMPLING * PANEL), 2 * OVERSAMPLING
+    for arrow, role in zip(OVERSAMPLING * strokes, roles, strict=True):
+        for stroke in arrow:
+            large.draw.line(stroke.ravel().tolist(), COLOURS[role], pen)
+        fill = COLOURS[role] if role == FITTED else "white"
+        large.draw.circle(arrow[0, 0].tolist(), 2.2 * pen, fill, COLOURS[role], pen)
+    return large.image.reduce(OVERSAMPLING)
+
+
+def _name(canvas: Canvas, ids: list[str], shafts: Float[np.ndarray, "n 2 2"]) -> None:
+    """Write each id behind its arrow, or in the next free place: features often stand above each other."""
+    taken = [(x - 4, x + 4, y + 5) for x, y in shafts[:, 0]]  # left, right and baseline
+    for name, ((x, y), tip) in zip(ids, shafts, strict=True):
+        text = shortened(name, 14)
+        width = font(13).getlength(" ".join(printable(text).split()))
+        sides = (x + 8, x - 8 - width)[:: 1 if tip[0] <= x else -1]
+        places = [(side, y + 5 + step) for step in (0, -14, 14, -28, 28) for side in sides]
+        free = (
+            (left, base)
+            for left, base in places
+            if all(
+                left > high + 2 or left + width < low - 2 or abs(base - at) > 12 for low, high, at in taken
+            )
+        )
+        left, base = next(free, places[0])
+        taken.append((left, canvas.write(left, base, text, 13, INK), base))

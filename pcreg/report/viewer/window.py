@@ -42,8 +42,13 @@ def open_window(stage: Stage) -> None:
     """Return when the window is closed."""
     home = str(Path(__file__).resolve().parents[3])
     program = f"import sys; sys.path.append({home!r}); from {__name__} import serve; serve()"
+    # Left alone, Open3D's toolkit tries Wayland first, and complains where there is none.
+    environment = os.environ | ({"XDG_SESSION_TYPE": "x11"} if os.environ.get("DISPLAY") else {})
     done = subprocess.run(
-        [sys.executable, "-P", "-c", program], input=pickle.dumps(stage), stdout=subprocess.DEVNULL
+        [sys.executable, "-P", "-c", program],
+        input=pickle.dumps(stage),
+        stdout=subprocess.DEVNULL,
+        env=environment,
     )
     if done.returncode:
         raise InputError(f"the window failed: it needs a working display with OpenGL 3.3; {REMEDY}")
