@@ -1,12 +1,13 @@
 """Problems with their options, solved in the precision that was asked for."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from pcreg.batch import general, weighted
-from pcreg.batch.devices import Engine
+from pcreg.batch.devices import Engine, aligned_empty
 from pcreg.batch.outcome import Extras, Outcome
 from pcreg.batch.problems import Problems
 from pcreg.solvers.estimate import Estimator
@@ -48,13 +49,19 @@ def _solve(problems: Problems, how: Estimator, engine: Engine) -> tuple[Outcome,
 def _centred(
     problems: Problems, dtype: np.dtype
 ) -> tuple[Problems, Float[np.ndarray, "problems 3"], Float[np.ndarray, "problems 3"]]:
-    """Move each problem to its centroid, and only then round it."""
-    weights = problems.used * 1.0 if problems.weights is None else problems.weights
+    """Move each problem's heaviest pair to the origin, and only then round it.
+
+    That pair serves as well as the centroid, which would take the host longer to find than the fit takes.
+    """
     columns, origins = problems.columns(), []
+    rounded: dict[str, Any] = {name: aligned_empty(column.shape, dtype) for name, column in columns.items()}
+    heaviest = problems.heaviest_rows()
     with np.errstate(all="ignore"):
-        share = (weights / problems.for_each_pair(problems.sums(weights)))[:, None]
-        for frame in ("source", "target"):
-            origins.append(problems.sums(np.where(share > 0, columns[frame] * share, 0)))
-            columns[frame] = columns[frame] - problems.for_each_pair(origins[-1])
-        rounded = {name: column.astype(dtype) for name, column in columns.items()}
-    return replace(problems, **rounded), origins[0], origins[1]
+        for name, column in columns.items():
+            if name in ("source", "target") and len(column):
+                origins.append(column[heaviest])
+                np.subtract(column, problems.for_each_pair(origins[-1]), out=rounded[name])
+            else:
+                rounded[name][:] = column
+    source_origin, target_origin = origins or np.zeros((2, len(problems), 3))
+    return replace(problems, **rounded), source_origin, target_origin

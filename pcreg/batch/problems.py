@@ -85,11 +85,16 @@ class Problems:
         """Repeat each problem's value for its pairs."""
         return np.repeat(values, self.sizes, 0)
 
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """Sum the pairs' values by problem."""
-        totals, filled = np.zeros((len(self), *values.shape[1:])), self.sizes > 0
-        totals[filled] = np.add.reduceat(values, self.bounds[:-1][filled], dtype=np.float64)
-        return totals
+    def heaviest_rows(self) -> Int[np.ndarray, " problems"]:
+        """The first pair of the greatest weight in each problem. Any row, for a problem that has none."""
+        last = len(self.source) - 1
+        rows = np.minimum(self.bounds[:-1], last)
+        if self.weights is None or last < 0:
+            return rows
+        # The extra weight lets empty problems at the end start beyond the last pair.
+        greatest = np.fmax.reduceat(np.append(self.weights, 0), self.bounds[:-1])
+        heavy = np.append(np.flatnonzero(self.weights == self.for_each_pair(greatest)), last)
+        return heavy[np.searchsorted(heavy, rows)]
 
     def as_given(self, values: np.ndarray) -> Any:
         """The pairs' values, in the layout that the points came in."""

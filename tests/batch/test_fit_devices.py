@@ -47,6 +47,15 @@ def test_float32_loses_nothing_to_map_coordinates(options):
     assert_allclose(single.sigma0, double.sigma0, rtol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::pcreg.errors.PcregWarning")
+def test_float32_is_not_centred_on_a_stray_pair():
+    x, y = similar(np.random.default_rng(4), 10, origin=UTM)
+    x[0], y[1], weights = 0, np.nan, np.r_[1e-30, 0, np.ones(8)]
+    fit = pcreg.fit([[], x, x, []], [[], y, y, []], [[], weights, weights, []], precision="float32")
+    expected = pcreg.fit(x[2:], y[2:]).transform.apply(x[2:])
+    assert_allclose(fit.transform[1:3].apply(x[2:]), [expected] * 2, rtol=0, atol=2e-4)
+
+
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
 def test_a_missing_gpu_is_a_clear_error():
     with pytest.raises(ValueError, match="no GPU"):
