@@ -16,7 +16,8 @@ from pcreg.solvers.algebra import Matrix, Scalar, Vector, best_of, sum_together
 from pcreg.solvers.general import design_rows, normal_equations
 from pcreg.transform import product
 
-POINTS_PER_CELL_SLOT = 8
+_SLOTS_PER_POINT = 5 / 64
+_FEWEST = 3  # of each cloud in a cell; fewer lie on a plane by chance too often
 _CAUCHY = 4.0  # the χ² at which a cell's weight is halved
 _NOISE_STEPS = np.geomspace(1e-7, 1e-1, 24)
 
@@ -109,14 +110,14 @@ def _shared_cells(
     A cell is known by its last point, its owner. Where two cells collide in the table, one is left out.
     """
     n, sure = len(present), "promise_in_bounds"
-    index, slots, size = jnp.arange(n, dtype=jnp.int32), n // POINTS_PER_CELL_SLOT, 4 * n
+    index, slots, size = jnp.arange(n, dtype=jnp.int32), int(n * _SLOTS_PER_POINT), 4 * n
     bucket = jnp.where(present, keys[0] & (size - 1), size)
     table = jnp.zeros(size + 1, jnp.int16).at[bucket].max(index.astype(jnp.int16), mode=sure)
     owner = table.at[bucket].get(mode=sure).astype(jnp.int32)
     owner = jnp.where(present & (keys[1].at[owner].get(mode=sure) == keys[1]), owner, n)
     both = jnp.zeros(n + 1, jnp.int32).at[owner].add(jnp.where(is_target, 1 << 16, 1), mode=sure)[:n]
     s, t = both & 0xFFFF, both >> 16
-    shared = (s > 0) & (t > 0) & (s + t >= 4)
+    shared = jnp.minimum(s, t) >= _FEWEST
     rank = jnp.where(shared, jnp.minimum(_count_before(shared), slots), slots)
     owners = jnp.zeros(slots + 1, jnp.int32).at[rank].max(index, mode=sure)[:slots]
     # Capped, so that a heap of repeated points does not pass for the density of the patch.
@@ -170,7 +171,7 @@ def _equations(
 
     # Few points can lie on a plane by chance, so their thickness is drawn toward the patch's noise.
     noise = _lower_quartile(across / jnp.maximum(n - 4, 1), (breadth > 0.012 * n) & (n >= 8))
-    thickness = (across + 2 * noise) / (jnp.maximum(n - 4, 0) + 0.5)
+    thickness = (across + 2 * noise) / jnp.maximum(n - 3.5, 1)
     share = 1 / jnp.maximum(s, 1) + 1 / jnp.maximum(t, 1)
     gap, variance = normal.dot(apart), thickness * share + layout.blur**2
     robust = jnp.where(used, 1 / (1 + gap * gap / (_CAUCHY * variance)), 0)
@@ -178,6 +179,8 @@ def _equations(
     response = jnp.maximum(1 - 12 * thickness, 0)
     # Points huddled in a corner of their cell give a wild normal, which would pass for relief.
     response *= breadth / (breadth + 0.25 * breadth.sum() / jnp.maximum(used.sum(), 1) + 1e-9)
+    # So do the points in a tree, whose cells would otherwise slow the iteration with false relief.
+    response /= 1 + thickness / (30 * noise)
     weights = _computed_once(robust * response / (variance * layout.side**2))
 
     middle = centres + (source_mean * s + target_mean * t) * (1 / jnp.maximum(n, 1))
@@ -191,7 +194,7 @@ def _equations(
     psi = robust * robust * gap * gap / variance
     terms = used, mixed, robust, psi
     sums = sum_together(tuple(jnp.asarray(term, gap.dtype) for term in terms))
-    smooth = used & (jnp.minimum(s, t) >= 2) & (n >= 8) & (thickness < 4 * noise)
+    smooth = used & (n >= 8) & (thickness < 4 * noise)
     cells = jnp.stack([*offset, *normal, gap * layout.side, smooth])
     return Sums(matrix, gradient, cross, jnp.stack([*counts, *sums]).astype(gap.dtype), cells)
 

@@ -41,6 +41,7 @@ def split_directions(
     model: str,
     cells: float,
     reach: float,
+    fewest_loose: int = 0,
 ) -> Directions:
     """Noisy normals make flat ground seem to fix a slide. But each cloud's noise is its own, so
     `cross`, which multiplies one cloud's normals by the other's, keeps only what is real.
@@ -60,6 +61,7 @@ def split_directions(
     # Cells whose two normals agree by chance weigh more, which alone gives a share of up to 0.25.
     real = reality > min(0.25 + 3 / np.sqrt(max(cells, 1)), 0.6)
     real &= (motions * (mass @ motions)).sum(0) < reach**2
+    real[np.argsort(real, kind="stable")[:fewest_loose]] = False
     if real.all():
         return Directions(motions, reality, free[:, :0])
     basis = orthonormal(motions[:, np.argsort(real, kind="stable")], mass)
@@ -92,9 +94,9 @@ def in_words(undetermined: Float[np.ndarray, "7 u"], mass: Float[np.ndarray, "7 
         span = axes[:, :count]
         whole = np.flatnonzero((span**2).sum(1) > 0.98)
         span[whole] = 0
-        slanting = np.linalg.svd(span)[0][:, : count - len(whole)].T if count > len(whole) else []
+        slanting = np.linalg.svd(span)[0][:, : max(count - len(whole), 0)].T
         if first == 3:
-            slanting = [v / np.sqrt(np.diag(mass)[3:6]) for v in slanting]
+            slanting = slanting / np.sqrt(np.diag(mass)[3:6])
         words = [_NAMES[first + axis] for axis in whole] + [f"{kind} {_axis(v)}" for v in slanting] + words
     return tuple(words)
 

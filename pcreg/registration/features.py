@@ -62,7 +62,7 @@ def alike(source: Keypoints, target: Keypoints) -> tuple[Points, Points]:
 def _nearest(
     queries: Float[np.ndarray, "n 33"], table: Float[np.ndarray, "m 33"]
 ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"], Float[np.ndarray, " m"]]:
-    """Each query's nearest row and its squared distance, and each row's squared distance to its nearest query.
+    """Each query's nearest row and its squared distance, and each row's least squared distance.
 
     In 33 dimensions a matrix product beats a tree.
     """

@@ -1,5 +1,6 @@
 """Fine registration: from wide cells on a sample of the points to narrow cells on all of them."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ _SAMPLE = 15_000  # points of both clouds in the overlap, at the coarsest level
 _LEVEL_RATIO = 24  # the most that the points may multiply from one level to the next
 _MOST_PATCHES = 192
 _GRIDS = 2  # passes that are averaged at the end
+_WEAK = 0.55  # the share of a direction's weight that is not noise
 _MOST_SLACK = 0.04  # in cell sides
 # How much wider than the sample's own the first cells are.
 WIDE, NARROW, WIDEST = (3.0, 1.7), (1.4,), (7.0, 4.0, 2.0)
@@ -39,6 +41,8 @@ class Descent:
     slack: float = 0.0  # the misfit that no transform removes, as from drift or a scanner's calibration
     passes: int = 0
     settled: bool = False
+    fewest_loose: int = 0
+    patches: Patches = field(init=False)  # of all the points
     side: float = field(init=False)
     last: Pass = field(init=False)
     last_step: _Motion = field(init=False)
@@ -58,9 +62,9 @@ class Descent:
         return self.length(as_motion(self.pose @ pose.inverse(), self.centre))
 
     def covariance(self) -> Float[np.ndarray, "7 7"]:
-        """Of the last pass's solution, were its cells independent."""
+        """Of the solution, were the cells independent. Averaging the grids leaves 0.6 of one's variance."""
         firm, total = self.directions.determined / self.response, self.last.total
-        return firm @ firm.T * max(total.pull / max(total.agreement, 1), 1e-4)
+        return 0.6 * firm @ firm.T * max(total.pull / max(total.agreement, 1), 1e-4)
 
     def noise(self) -> float:
         return float(np.sqrt((self.covariance() * self.mass).sum()))
@@ -72,26 +76,30 @@ class Descent:
         self.last = found = yield from measure(patches, self.pose, self.centre, sides, blur, self.passes)
         self.passes, total = self.passes + 1, found.total
         self.directions = split_directions(
-            found.normal, found.cross, self.mass, self.model, total.agreement, self.reach
+            found.normal, found.cross, self.mass, self.model, total.agreement, self.reach, self.fewest_loose
         )
         # Binning again undoes part of each step, as do the robust loss and noise in the normals.
         # This estimate of what remains never doubles a step that would have been exact.
         self.response = np.clip(self.directions.reality**2 * (0.9 if self.blur else 0.75), 0.35, 1)
 
-    def step(self, share: float = 1.0, restore: bool = False) -> float:
-        """Move by a share of the last pass's solution, and return that solution's length.
-
-        `restore` also takes back all earlier movement in the directions that are undetermined.
-        """
-        firm, _, loose = self.directions
+    def step(self, share: float = 1.0) -> float:
+        """Move by a share of the last pass's solution, and return that solution's length."""
+        firm = self.directions.determined
         motion = firm @ (self.last.gradients.sum(0) @ firm / self.response)
         length = self.length(motion)
         motion *= share * min(1, 0.7 * self.side / max(length, 1e-300))
-        if restore and loose.size:
-            so_far = as_motion(self.pose @ self.initial.inverse(), self.centre)
-            motion -= loose @ (loose.T @ self.mass @ so_far)
         self.last_step, self.pose = motion, as_transform(motion, self.centre) @ self.pose
         return length
+
+    def restore(self) -> float:
+        """Take back all movement in the undetermined directions, and return its length."""
+        loose, so_far = (
+            self.directions.undetermined,
+            as_motion(self.pose @ self.initial.inverse(), self.centre),
+        )
+        motion = -loose @ (loose.T @ self.mass @ so_far)
+        self.last_step, self.pose = self.last_step + motion, as_transform(motion, self.centre) @ self.pose
+        return self.length(motion)
 
 
 def descend(
@@ -161,7 +169,7 @@ def _start(patches: Patches, initial: Transform, model: str) -> Descent:
 
 
 def _approach(
-    state: Descent, patches: Patches, sides: _Sides, tolerance: float = 0.04, noises: float = 1.5
+    state: Descent, patches: Patches, sides: _Sides, tolerance: float = 0.04, noises: float = 2.5
 ) -> Job[None]:
     """Iterate until a step is within `tolerance` cell sides, or is no more than noise."""
     for _ in range(8):
@@ -173,26 +181,48 @@ def _approach(
 
 
 def _polish(state: Descent, patches: Patches) -> Job[None]:
+    """Settle. Then take back all movement in the directions that prove undetermined, and settle again."""
+    state.patches, state.fewest_loose = patches, 0
+    state.blur = 0 if state.blur < 0.01 * np.median(patches.sides) else state.blur
+    yield from _settle(state)
+    # Counted from here on, or a direction on the brink would be taken back and then called determined.
+    state.fewest_loose = state.directions.undetermined.shape[1]
+    if state.settled and state.fewest_loose and state.restore() > 0.01 * state.side:
+        yield from _settle(state)
+        state.restore()
+
+
+def _settle(state: Descent) -> Job[None]:
     """Iterate until the steps are noise, then average over a few grids."""
-    sides, averaged, state.settled = patches.sides, 1, False
-    state.blur = 0 if state.blur < 0.01 * np.median(sides) else state.blur
+    averaged, state.settled = 1, False
     for _ in range(16):
-        yield from state.look(patches, sides)
-        total, sides = state.last.total, _resized(sides, state.last.by_patch)
-        length = state.step(1 / averaged, restore=True)
-        quiet = state.length(state.last_step) * averaged < max(
-            4 * state.noise(), 0.004 * state.side, state.slack / 2
-        )
-        state.blur = 0 if length < max(4 * state.noise(), 0.03 * state.side) else 0.3 * length
+        yield from state.look(state.patches, state.patches.sides)
+        state.patches = replace(state.patches, sides=_resized(state.patches.sides, state.last.by_patch))
+        length, noise, total = state.step(1 / averaged), state.noise(), state.last.total
+        quiet = length < max(4 * noise, 0.004 * state.side, state.slack / 2)
+        state.blur = 0 if length < max(4 * noise, 0.03 * state.side) else 0.3 * length
         if total.agreement < 0.65 * total.cells and state.slack < _MOST_SLACK * state.side and not state.blur:
-            state.slack, quiet = (
-                min(max(2 * state.slack, 0.01 * state.side), _MOST_SLACK * 1.01 * state.side),
-                False,
-            )
+            state.slack = min(max(2 * state.slack, 0.01 * state.side), _MOST_SLACK * 1.01 * state.side)
+            quiet = False
         averaged = averaged + 1 if quiet else 1
         if averaged > _GRIDS:
             state.settled = True
             return
+
+
+def widened(state: Descent) -> Job[Descent]:
+    """Gentle slopes drown in the noise of narrow cells' normals, so a weak direction gets wider ones."""
+    best = trial = state
+    for _ in range(2):
+        _, reality, loose = best.directions
+        if (not loose.size and reality.min() > _WEAK) or trial.last.total.cells < 400:
+            break
+        trial = copy(trial)
+        trial.blur = 0.02 * trial.side
+        yield from _polish(trial, replace(trial.patches, sides=2 * trial.patches.sides))
+        if trial.settled and (trial.fewest_loose, trial.noise()) < (best.fewest_loose, best.noise()):
+            best = trial
+    return best
 
 
 def _resized(sides: _Sides, tally: Tally) -> _Sides:

@@ -52,7 +52,7 @@ def _no_cells() -> SmoothCells:
 
 @dataclass(frozen=True)
 class Match:
-    """Matrices are those of a motion about `centre`, in the target's frame. A failed match has a status only."""
+    """Matrices are those of a motion about `centre`, in the target's frame. A failure is only a status."""
 
     status: Status
     transform: Transform = field(default_factory=lambda: Transform.from_matrix(np.full((4, 4), np.nan)))
@@ -81,22 +81,18 @@ def match(
         return Match(Status.NOT_FINITE)
     scan = is_uneven(source) or is_uneven(target)
     attempts = [(fine.WIDE, 8 * scan), (fine.NARROW, 8 * scan), (fine.WIDEST, 24 if scan else 3)]
-    results = []
-    for widenings, points_per_voxel in attempts if persist else attempts[:1]:
-        *clouds, voxel = (
-            evened(source, target, initial.scale, points_per_voxel)
-            if points_per_voxel
-            else (source, target, 0.0)
-        )
-        # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
-        widest = "similarity" if model == "similarity" else "rigid"
-        state = yield from fine.descend(*clouds, initial, widest, dtype, widenings, voxel)
-        results.append(_judged(state, model, scan))
-        if (
-            state is None
-            or results[-1].status == Status.OK
-            or (results[-1].found and results[-1].likeness > 0.9)
-        ):
+    # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
+    widest, results = "similarity" if model == "similarity" else "rigid", []
+    for widenings, per_voxel in attempts if persist else attempts[:1]:
+        x, y, voxel = evened(source, target, initial.scale, per_voxel) if per_voxel else (source, target, 0.0)
+        state = yield from fine.descend(x, y, initial, widest, dtype, widenings, voxel)
+        result = _judged(state, model, scan)
+        # Wide cells are lenient judges, so they only refine what narrow ones have accepted.
+        if state and result.found and (wider := (yield from fine.widened(state))) is not state:
+            refined = _judged(wider, model, scan)
+            result = replace(refined, likeness=result.likeness) if refined.found else result
+        results.append(result)
+        if state is None or result.status == Status.OK or (result.found and result.likeness > 0.9):
             break
     return min(results, key=lambda result: (not result.found, result.status * result.found, -result.likeness))
 

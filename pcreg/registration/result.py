@@ -29,7 +29,7 @@ class Registration:
 
     @property
     def covariance(self) -> Float[np.ndarray, "*batch 7 7"]:
-        """Of tx ty tz, rx ry rz (radians, a small turn after R) and s. Undetermined directions add nothing."""
+        """Of tx ty tz, rx ry rz (radians, a small turn after R) and s. Nil in undetermined directions."""
         return parameter_covariance(self._covariance, self._centre, self.transform)
 
     def covariance_at(self, points: Float[ArrayLike, "... 3"]) -> Float[np.ndarray, "... 3 3"]:

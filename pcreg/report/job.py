@@ -62,6 +62,6 @@ def align(
 
     survey = run_survey(paths, Path(out), options, progress or (lambda *_: None), publish)
     if bad := [tile for tile in survey.tiles if tile.status in ("failed", "isolated")]:
-        message = f"{len(bad)} of {len(survey.tiles)} were not aligned; the first is {bad[0].name}: {bad[0].message}"
-        warnings.warn(message, PcregWarning, stacklevel=2)
+        tally = f"{len(bad)} of {len(survey.tiles)} were not aligned"
+        warnings.warn(f"{tally}; the first is {bad[0].name}: {bad[0].message}", PcregWarning, stacklevel=2)
     return survey

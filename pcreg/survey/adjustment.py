@@ -77,7 +77,7 @@ def on_control(
 def _roots(
     fixed: Bool[np.ndarray, " bodies"], edges: Edges, unmoved: Transform
 ) -> Int[np.ndarray, " bodies"]:
-    """The bodies in order of their claim to stay put: fixed, then in one frame with others, then well linked."""
+    """The bodies by their claim to stay put: fixed, then in one frame with others, then well linked."""
     ends, in_place = (
         np.r_[edges.source, edges.target],
         lengths(edges.misfits(unmoved), edges.mass) < edges.side,

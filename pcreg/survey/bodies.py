@@ -66,7 +66,7 @@ def flight_lines(pieces: list[Piece]) -> list[Body]:
         lines.append((next(names), own, own[0].source_id or None if not by_id else 0, span))
     if len(lines) < 2:
         raise InputError(
-            "--by-flight-line needs two lines, but neither point source ids nor gaps in GPS time tell any apart"
+            "--by-flight-line needs two lines, but no point source ids or gaps in GPS time tell any apart"
         )
     counts = [sum(piece.count for piece in line[1]) for line in lines]
     least = min(_SLIVER_POINTS, _SLIVER_SHARE * max(counts))
@@ -87,7 +87,7 @@ def _by_time(pieces: list[Piece]) -> list[tuple[list[Piece], tuple[float, float]
 
 
 class Names:
-    """Finds a body by its name. A path will do, as will another letter case or no extension, if only one fits."""
+    """Finds a body by name. A path, another letter case or no extension will do, if only one fits."""
 
     def __init__(self, names: list[str]) -> None:
         self._names, self._exact = names, set(names)

@@ -44,7 +44,7 @@ class Piece:
 
 def catalogue(files: list[File], runner: Runner) -> tuple[list[Piece], dict[str, str]]:
     """The pieces of the files that can be read, and for the others the cause, by name."""
-    workspace, pieces, unreadable = runner.workspace, [], {}
+    workspace, pieces, unreadable = runner.workspace, list[Piece](), {}
     runner.run("Reading", [partial(scan, file, workspace) for file in files if not runner.is_done(file.key)])
     for file in files:
         record = workspace.finished(file.key)
@@ -76,7 +76,7 @@ def scan(file: File, workspace: Workspace) -> None:
 
 
 def _read(file: File) -> tuple[Float[np.ndarray, "3 n"], Float[np.ndarray, "3"], np.ndarray, np.ndarray]:
-    """The copy, its origin, each kept point's line, and a row for each line: count, id, first and last second."""
+    """The copy, its origin, each kept point's line, and each line's count, id, first and last second."""
     share, random = min(1.0, MOST_POINTS / (file.count or 1)), np.random.default_rng(0)
     stretch, origin, count = np.array([1, 1, file.z_factor]), None, 0
     parts, marks, seconds = [], [], []

@@ -109,7 +109,7 @@ def gather(
 
 
 def _section(number: int, link: Link, poses: Transform, runner: Runner) -> Section:
-    """Down the slope of a cell that shows the misfit well, inside the overlap. It is in the target's frame."""
+    """Cut in the target's frame, down the slope of an inner cell that shows the misfit well."""
     cells, (source, target) = cells_of(link, runner.workspace), link.ends
     offsets = cells.positions[:, :2] - np.median(cells.positions[:, :2], axis=0)
     inward = np.exp(-((offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets))) * offsets).sum(1) / 2)
@@ -156,7 +156,7 @@ def _cut(
         middle = pose.inverse().apply(np.r_[ends.mean(0), pieces[1][0].mean[2]])[:2]
         upright = pose.rotation[2, 2] > 0.99
         points = pose.apply(
-            load(pieces[side], workspace, middle + [[-length], [length]] if upright else None)
+            load(pieces[side], workspace, np.add.outer([-length, length], middle) if upright else None)
         )
         distance, aside = ((points[:, :2] - ends[0]) @ np.c_[along, [-along[1], along[0]]]).T
         inside = (np.abs(aside) < width / 2) & (distance >= 0) & (distance <= length)

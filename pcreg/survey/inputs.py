@@ -61,7 +61,7 @@ def gather(given: Any, out: Path, options: Options) -> Inputs:
     notes += doubts[:5] + [f"{len(doubts) - 5} more warnings of this kind are not shown."] * (len(doubts) > 5)
     if len(paths) == 1 and not options.by_flight_line:
         raise InputError(
-            f"{paths[0].name} is the only tile; give another, or use --by-flight-line to align the lines in it"
+            f"{paths[0].name} is the only tile; give another, or align its lines with --by-flight-line"
         )
 
     frame = max(descriptions.values(), key=lambda d: (d.crs is not None, tuple(d.metres) != (1, 1, 1)))

@@ -16,7 +16,7 @@ from pcreg.transform import Transform
 _CHI_SQUARED = 25.0  # for each degree of freedom, in units of the other edges' own
 _LEAST_BLUNDER = 0.03  # in cell sides; less than this is drift or calibration, and is shared out
 _GROSS = 4.0  # in cell sides; this much is too far to linearise
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _MOST_ON_TRIAL = 30, 3
 
 
 def groups(count: int, edges: Edges) -> Int[np.ndarray, " bodies"]:
@@ -77,31 +77,33 @@ def _closed_triangles(edges: Edges) -> Int[np.ndarray, " m"]:
 def contradicted(network: Network) -> Float[np.ndarray, " m"]:
     """How far each edge that should be dropped disagrees with its loops; 0 for the others.
 
-    This is Baarda's data snooping, an edge at a time. The network must have no datum and the edges' own
-    model, so that only the loops can strain it.
+    This is Baarda's data snooping, an edge at a time. Blunders can hide each other, so a few suspects are
+    also set aside on trial, and stay out if that makes another stand out. The network must have no datum
+    and the edges' own model, so that only the loops can strain it.
     """
-    edges, count = network.edges, len(network.held)
-    blunders, start = np.zeros(len(edges)), network.start
-    for _ in range(_MOST_ROUNDS):
-        kept = np.flatnonzero(blunders == 0)
-        if len(kept) <= count - groups(count, edges[kept]).max() - 1:  # a forest has no loops
-            break
-        trial = replace(network, edges=edges[kept], start=start)
-        start, system = solve(trial)
-        misfits = residuals(trial, start).reshape(-1, 7, 1)
+    edges, count, poses = network.edges, len(network.held), network.start
+    loops = len(edges) - count + groups(count, edges).max() + 1
+    aside, convicted = list[int](), 0
+    for _ in range(_MOST_ROUNDS if loops else 0):
+        kept = np.delete(np.arange(len(edges)), aside)
+        trial = replace(network, edges=edges[kept], start=poses)
+        poses, system = solve(trial)
         samples = system.scatter()[1].reshape(len(kept), 7, -1)
-        tests, sizes = _snoop(misfits, samples, trial.edges)
-        worst = _worst_apart(tests, trial.edges, count)
-        if not worst:
+        tests, stands_out = _snoop(residuals(trial, poses).reshape(-1, 7, 1), samples, trial.edges)
+        if stands_out.any():
+            aside += kept[_worst_apart(tests * stands_out, trial.edges, count)].tolist()
+            convicted = len(aside)
+        elif tests.any() and len(aside) < min(convicted + _MOST_ON_TRIAL, loops // 4):
+            aside.append(kept[tests.argmax()])
+        else:
             break
-        blunders[kept[worst]] = sizes[worst]
-    return blunders
+    return lengths(edges.misfits(poses), edges.mass) * np.isin(np.arange(len(edges)), aside[:convicted])
 
 
 def _snoop(
     misfits: Float[np.ndarray, "m 7 1"], samples: Float[np.ndarray, "m 7 k"], edges: Edges
-) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-    """The χ² that dropping each edge would save, or 0 if that is no blunder, and the blunder's length."""
+) -> tuple[Float[np.ndarray, " m"], Bool[np.ndarray, " m"]]:
+    """The χ² that dropping each edge would save, or 0 if it is no suspect, and whether that stands out."""
     shares, axes = np.linalg.eigh(samples @ samples.mT)
     checked = (shares > 1e-4) & ((axes**2 * (edges.sigmas > 0)[..., None]).sum(1) > 0.5)
     blunders = axes @ (axes.mT @ misfits * (checked / np.maximum(shares, 1e-4))[..., None])
@@ -110,8 +112,8 @@ def _snoop(
     # In a small network one blunder strains every edge, so the median is no yardstick there.
     others = ((misfits**2).sum() - tests) / np.maximum(shares[checked].sum() - freedoms, 1)
     usual = np.median((tests / freedoms)[checked.any(1)]) if checked.any() else 1
-    stands_out = tests > _CHI_SQUARED * freedoms * np.maximum(np.minimum(others, usual), 1)
-    return np.where(stands_out & (sizes > _LEAST_BLUNDER * edges.side), tests, 0), sizes
+    tests *= (tests > _CHI_SQUARED * freedoms) & (sizes > _LEAST_BLUNDER * edges.side)
+    return tests, (tests > 0) & (tests > _CHI_SQUARED * freedoms * np.minimum(others, usual))
 
 
 def _worst_apart(tests: Float[np.ndarray, " m"], edges: Edges, count: int) -> list[int]:
@@ -119,7 +121,7 @@ def _worst_apart(tests: Float[np.ndarray, " m"], edges: Edges, count: int) -> li
     # The edges of a lone loop test alike, and the least precise of them is then the likeliest culprit.
     doubt = np.argsort(np.argsort(edges.sigmas.max(1))) / len(edges)
     ranked = np.argsort(-tests * (1 + 0.02 * doubt), kind="stable")
-    near, chosen = np.zeros(count, bool), []
+    near, chosen = np.zeros(count, bool), list[int]()
     for edge in ranked[tests[ranked] > 0.25 * tests.max()].tolist():
         ends = [edges.source[edge], edges.target[edge]]
         if not near[ends].any() and (not chosen or count > 100):

@@ -26,7 +26,7 @@ Blocks = Float[np.ndarray, "bodies 7 7"]
 
 @dataclass(frozen=True)
 class Edges:
-    """Each pair's measured transform, with its weight as a motion about `centre` in the target's own frame."""
+    """Each pair's measured transform, weighted as a motion about `centre` in the target's own frame."""
 
     source: Int[np.ndarray, " m"]
     target: Int[np.ndarray, " m"]
@@ -48,8 +48,10 @@ class Edges:
         weights, axes = np.linalg.eigh(propagate(np.linalg.inv(lower), column("information", 7, 7)))
         weights = np.where(weights > 1e-11 * weights[:, -1:], weights, 0)
         weights /= 1 + weights * (_FINEST * side[:, None]) ** 2
+        source, target = np.array(ends, int).reshape(-1, 2).T
         return Edges(
-            *np.array(ends, int).reshape(-1, 2).T,
+            source,
+            target,
             Transform.from_matrix(np.reshape([match.transform.matrix for match in matches], (-1, 4, 4))),
             column("centre", 3),
             mass,
@@ -122,7 +124,7 @@ class System:
     def __init__(self, network: Network, poses: Transform) -> None:
         self.network, self.poses = network, poses
         free = np.zeros((len(network.held), 7), bool)
-        free[np.ix_(~network.held, network.unknowns)] = True
+        free[:, network.unknowns] = ~network.held[:, None]
         self._free = np.flatnonzero(free)
         self.design = _design(network, poses)[:, self._free]
         # Damping each step leaves whatever nothing measures where it started, and biases nothing else.

@@ -44,7 +44,9 @@ class Options:
         for name, path in tables.items():
             if not isinstance(path, str | os.PathLike | None):
                 raise InputError(f"{name} must be the path of a table; got {type(path).__name__}")
-        paths = {name: None if path is None else os.fspath(path) for name, path in tables.items()}
+        paths: dict[str, Any] = {
+            name: None if path is None else os.fspath(path) for name, path in tables.items()
+        }
         return Options(fixed=tuple(map(str, listed(fixed))), classes=_classes(classes), **paths, **rest)
 
     def as_dict(self) -> dict[str, Any]:

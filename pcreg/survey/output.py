@@ -45,7 +45,7 @@ class _Order:
 
 def write_tiles(bodies: list[Body], tiles: list[Tile], out: Path, runner: Runner) -> Written:
     """A failed tile is not written. A failed flight line stays where it is in its files."""
-    parts = defaultdict(dict[Body, Tile])
+    parts: dict[File, dict[Body, Tile]] = defaultdict(dict)
     for body, tile in zip(bodies, tiles, strict=True):
         for piece in body.pieces:
             if piece.file.by_line or tile.matrix is not None:
@@ -104,7 +104,7 @@ def _write(order: _Order, folder: Path, workspace: Workspace) -> None:
 
 
 def leftovers(out: Path, written: Written) -> list[str]:
-    """A note on files in the folder of tiles that this run did not write. They may be the user's, so they stay."""
+    """A note on files among the tiles that this run did not write. They may be the user's, so they stay."""
     stale = sorted({path.name for path in (out / "tiles").glob("[!.]*")} - set(written.names.values()))
     return [f"{out / 'tiles'} also holds {listed(stale)}, which this run did not write."] * bool(stale)
 

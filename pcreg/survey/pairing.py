@@ -84,7 +84,7 @@ def find_candidates(
     if named is None and options.coarse:
         if len(bodies) > MOST_COARSE_BODIES:
             raise InputError(
-                f"--coarse searches every pair, so past {MOST_COARSE_BODIES} scans it needs --pairs to name them"
+                f"--coarse searches every pair, so past {MOST_COARSE_BODIES} scans it needs --pairs"
             )
         named = list(combinations(sorted({number for number, _ in owners}), 2))
     # A link measures all six directions, so that the network can fit any narrower model to it.
@@ -166,7 +166,8 @@ def _windows(pair: Candidate) -> tuple[Float[np.ndarray, "2 2"] | None, Float[np
         or np.abs(pair.start.apply(middle) - middle).max() > margin / 2
     ):
         return None, None
-    return target + [[-margin], [margin]], source + [[-margin], [margin]]
+    widening = np.array([[-margin], [margin]])
+    return target + widening, source + widening
 
 
 _ARRAYS = ("centre", "mass", "covariance", "information", "undetermined")

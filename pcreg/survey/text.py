@@ -45,7 +45,7 @@ def as_text(survey: Survey) -> str:
     ]
     if survey.rms_after is not None:
         lines.append(
-            f"Separation in all overlaps: {length(survey.rms_before)} before, {length(survey.rms_after)} after."
+            f"Separation overall: {length(survey.rms_before)} before, {length(survey.rms_after)} after."
         )
     if survey.check_rmse is not None:
         count = sum(point.role == "check" and point.after is not None for point in survey.control)

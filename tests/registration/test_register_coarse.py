@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+import pcreg
+from pcreg import PcregWarning, Status, simulate
+from pcreg.simulate import moved, true_error
+
+
+def town(seed, random, x=0):
+    return simulate.sample(seed, [x, 0], [x + 150, 150], 3, random)
+
+
+def pebble(random):
+    """Most of a lumpy object 20 cm across."""
+    rays = random.normal(size=(30_000, 3))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    waves = np.random.default_rng(0).normal(0, 3.5, (12, 4))
+    radii = 0.1 + 0.004 * np.sin(rays @ waves[:, :3].T + waves[:, 3]).sum(1)
+    seen = rays @ (random.normal(0, 0.3, 3) + np.array([0, 0, 1])) > -0.3
+    return (rays * radii[:, None] * [1.2, 1, 0.8] + random.normal(0, 2e-4, rays.shape))[seen]
+
+
+@pytest.mark.parametrize(
+    ("seed", "degrees", "scale"), [(0, 170, 1), (1, 90, 1), (2, 120, 0.52), (3, 60, 1.9)]
+)
+def test_a_town_is_found_in_any_pose_and_at_any_scale(seed, degrees, scale):
+    random = np.random.default_rng(seed)
+    source, target = town(seed, random), town(seed, random, 50)
+    away = np.diag([scale] * 3 + [1]) @ simulate.misplacement(random, source.mean(0), 4000, degrees)
+    result = pcreg.register(
+        moved(away, source), target, coarse=True, model="rigid" if scale == 1 else "similarity"
+    )
+    assert true_error(result.transform.matrix @ away, np.eye(4), source) < 0.03
+
+
+def test_a_small_object_is_found():
+    random = np.random.default_rng(4)
+    source, target, away = pebble(random), pebble(random), simulate.misplacement(random, np.zeros(3), 2, 140)
+    result = pcreg.register(moved(away, source), target, coarse=True)
+    assert true_error(result.transform.matrix @ away, np.eye(4), source) < 2e-4
+
+
+def test_an_aligned_pair_stays_aligned():
+    random = np.random.default_rng(5)
+    source = town(5, random)
+    assert (
+        true_error(
+            pcreg.register(source, town(5, random, 50), coarse=True).transform.matrix, np.eye(4), source
+        )
+        < 0.015
+    )
+
+
+def test_unrelated_places_do_not_match():
+    random = np.random.default_rng(6)
+    with pytest.warns(PcregWarning):
+        assert pcreg.register(town(6, random), town(7, random), coarse=True).status == Status.NO_MATCH
+
+
+def test_two_real_scans_of_a_room_meet(data):
+    from scipy.spatial import KDTree
+
+    source, target = (pcreg.read(data / f"scans/room/{name}.pcd").points for name in ("source", "target"))
+    result = pcreg.register(source, target, coarse=True)
+    walls = source[np.hypot(*source.T[:2]) > 2][::10]
+    before, after = (np.median(KDTree(target).query(x)[0]) for x in (walls, result.transform.apply(walls)))
+    assert result.status == Status.OK
+    assert result.transform.rotation[2, 2] > 0.99
+    assert abs(np.arctan2(*result.transform.rotation[1::-1, 0])) == pytest.approx(0.7, abs=0.05)
+    assert after < before
