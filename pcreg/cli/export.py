@@ -32,7 +32,11 @@ def command(
 
     require_choice("--to", kind, io.EXPORT_CAUTIONS)
     stored = io.load_transform(transform, name)
-    print(io.export_text((stored.inverse() if inverse else stored).matrices[0], kind))
+    text = io.export_text((stored.inverse() if inverse else stored).matrices[0], kind)
+    print(text)
     for note in stored.notes:
         say(f"warning: {note}", "yellow")
-    say(io.EXPORT_CAUTIONS[kind])
+    if text.startswith("+proj=affine"):
+        say("This is affine, not Helmert: the matrix is rounded, sheared, or for heights in another unit.")
+    else:
+        say(io.EXPORT_CAUTIONS[kind])
