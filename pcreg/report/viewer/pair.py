@@ -29,13 +29,16 @@ def pair_scene(source: Any, target: Any, result: Any, coarse: bool) -> Scene:
         io.require_one_frame(files)
     transform = _registered(clouds["source"], clouds["target"], coarse) if result is None else _given(result)
 
+    # Heights may be in another unit than the plan.
+    stretch = next((each.metres / each.metres[0] for each in files.values()), np.ones(3))
+
     def pieces() -> Iterator[Piece]:
         for tile, (role, cloud) in enumerate(clouds.items()):
             parts = (chunk.points[chunk.usable] for chunk in io.stream(cloud)) if is_path(cloud) else [cloud]
             for part in parts:
                 points = np.asarray(part, float)[np.isfinite(part).all(1)]
                 moved = transform.apply(points) if role == "source" else points
-                yield Piece(points, moved, np.full(len(points), tile))
+                yield Piece(points * stretch, moved * stretch, np.full(len(points), tile))
 
     names = [f"{Path(cloud).name} ({role})" if is_path(cloud) else role for role, cloud in clouds.items()]
     return build_scene(pieces(), names, next((each.unit for each in files.values()), "m"))

@@ -89,7 +89,7 @@ class _Window:
         camera = visualizer.get_view_control()
         camera.set_front([0.25, -0.7, 0.67])
         camera.set_up([0, 0, 1])
-        camera.set_zoom(0.6)
+        camera.set_zoom(0.72)
         visualizer.register_key_callback(ord("B"), lambda _: self._step(1, 0))
         visualizer.register_key_callback(ord("C"), lambda _: self._step(0, 1))
         visualizer.run()
