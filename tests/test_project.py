@@ -40,7 +40,9 @@ def test_the_examples_run_and_show_something(page, demo, tmp_path, monkeypatch, 
 
 
 def test_the_example_pipeline_accepts_the_demo(demo, tmp_path):
-    assert runpy.run_path(str(ROOT / "scripts/example_pipeline.py"))["main"](demo / "input", tmp_path, 0.05) == 0
+    assert (
+        runpy.run_path(str(ROOT / "scripts/example_pipeline.py"))["main"](demo / "input", tmp_path, 0.05) == 0
+    )
     assert len(json.loads((tmp_path / "accepted.json").read_text())) == 9
 
 
@@ -70,7 +72,9 @@ def test_every_public_name_loads_and_is_documented():
 
 
 def test_help_loads_no_engine():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "pcreg", "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "pcreg", "--help"], capture_output=True, text=True
+    )
     assert "align" in done.stdout
     assert not re.search(r"\| +(jax|open3d|numpy)$", done.stderr, re.MULTILINE)
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import jax
@@ -15,6 +16,15 @@ from pcreg.errors import InputError, require_choice
 DEVICES = ("auto", "cpu", "gpu")
 PRECISIONS = ("float64", "float32")
 ALIGNMENT = 64  # bytes; JAX copies a NumPy array that starts anywhere else
+# For kernels that pcreg's own threads call side by side. XLA's threads would only wait for each other.
+ONE_THREAD: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+LONG_SUMS = dict(ONE_THREAD)
+# XLA refuses an option that it has dropped, so these are given only to the versions known to have them.
+if jax.__version_info__ <= (0, 10, 2):
+    ONE_THREAD["xla_cpu_prefer_vector_width"] = 512
+    LONG_SUMS = ONE_THREAD | {
+        "xla_cpu_use_fusion_emitters": False
+    }  # the older emitter vectorises a reduction
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,7 @@ def cores() -> int:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)

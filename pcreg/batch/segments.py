@@ -5,22 +5,34 @@ sizes. Reading the points is most of a fit's time, so a chunk is not copied wher
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Int, Shaped
+from numpy.lib.stride_tricks import as_strided
 
-from pcreg.batch.chunks import chunk_size, padded, run_each, spans
-from pcreg.batch.devices import ALIGNMENT, Engine, aligned_empty
+from pcreg.batch.chunks import (
+    PROBLEMS_PER_CALL,
+    PROBLEMS_PER_ROUND,
+    chunk_size,
+    in_precision,
+    in_rounds,
+    padded,
+    round_size,
+    run_each,
+    spans,
+)
+from pcreg.batch.devices import ALIGNMENT, LONG_SUMS, Engine, aligned_empty
 from pcreg.batch.problems import Problems
 from pcreg.solvers.algebra import Vector
-from pcreg.solvers.moments import Pairs, make_pairs
+from pcreg.solvers.moments import make_pairs
 
-_SHORT, _LONG = 16, 256  # pairs in a segment
-_PAIRS_PER_CALL = (4096, 131_072)  # the larger still fits in the processor's cache
+# The pairs in a segment, and the segments in a small call and in a large one.
+_CALLS = {16: (256, PROBLEMS_PER_CALL[1]), 256: (16, 4096), 2048: (16, 512)}
 
 
 class Window(NamedTuple):
@@ -29,22 +41,47 @@ class Window(NamedTuple):
     values: Any
     offset: Any
 
-    def read(self, shape: tuple[int, ...]) -> Array:
+    def read(self, starts: Any, shape: tuple[int, ...]) -> Array:
+        """`starts` counts pairs: to each segment, or to the first of segments that follow without a gap."""
         if self.offset is None:
             return self.values
-        return jax.lax.dynamic_slice(self.values, (self.offset,), (int(np.prod(shape)),)).reshape(shape)
+        size = prod(shape[jnp.ndim(starts) :])
+        cut = jnp.vectorize(
+            lambda at: jax.lax.dynamic_slice(self.values, (at,), (size,)), signature="()->(n)"
+        )
+        return cut(self.offset + starts * prod(shape[2:])).reshape(shape)
 
 
 class Chunk(NamedTuple):
     source: Window
     target: Window
     weights: Window | None
-    filled: Int[Any, " segments"] | None  # None when every segment is full
+    # Both are None when every segment is full.
+    starts: Int[Any, " segments"] | None
+    filled: Int[Any, " segments"] | None
 
-    def pairs(self, shape: tuple[int, int]) -> Pairs:
-        source, target = (Vector.of(window.read((*shape, 3))) for window in (self.source, self.target))
-        present = None if self.filled is None else jnp.arange(shape[1]) < self.filled[:, None]
-        return make_pairs(source, target, None if self.weights is None else self.weights.read(shape), present)
+
+class Shape(NamedTuple):
+    segments: int
+    step: int
+    length: int
+
+
+def per_segment(function: Callable[..., Any]) -> Any:
+    """Make a kernel for `Segments.reduce` of `function(pairs, *arguments, **settings)`."""
+
+    def kernel(shape: Shape, settings: dict[str, Any], count: Any, chunk: Chunk, *arguments: Any) -> Any:
+        def work(take: Callable[[Any], Any], first: Any) -> Any:
+            starts = first * shape.length if chunk.starts is None else take(chunk.starts)
+            source, target = (Vector.of(window.read(starts, (*shape[1:], 3))) for window in chunk[:2])
+            weights = None if chunk.weights is None else chunk.weights.read(starts, shape[1:])
+            present = None if chunk.filled is None else jnp.arange(shape.length) < take(chunk.filled)[:, None]
+            return function(make_pairs(source, target, weights, present), *take(arguments), **settings)
+
+        return in_rounds(work, count, shape.segments, shape.step)
+
+    kernel.__name__ = function.__name__
+    return jax.jit(kernel, static_argnums=0, compiler_options=LONG_SUMS)
 
 
 class Segments:
@@ -53,20 +90,35 @@ class Segments:
     def __init__(self, problems: Problems, engine: Engine, threads: bool = True) -> None:
         self.problems, self.engine, self.threads = problems, engine, threads
         sizes, bounds = problems.sizes, problems.bounds
-        self.length = _SHORT if bounds[-1] - bounds[0] <= len(sizes) * _LONG // 2 else _LONG
-        self.counts = np.maximum(-(-sizes // self.length), 1)
-        ends = np.cumsum(self.counts)
-        self.firsts = ends - self.counts
-        self.filled = np.full(ends[-1], self.length, np.int32)
-        self.filled[ends - 1] = sizes - (self.counts - 1) * self.length
-        self.all_full = bounds[-1] - bounds[0] == ends[-1] * self.length
-        self.bounds = np.cumsum(np.concatenate([bounds[:1], self.filled]))
-        small, large = (pairs // self.length for pairs in _PAIRS_PER_CALL)
-        self.per_call = chunk_size(len(self.filled), small, large, engine)
+        usual = (bounds[-1] - bounds[0]) / max(len(sizes), 1)
+        self.length = 16 if usual <= 128 else 256 if usual < 8192 else 2048
+        self.counts = np.maximum((sizes + (self.length - 1)) // self.length, 1)
+        self.count = int(self.counts.sum())
+        self.one_each = self.count == len(sizes)
+        self.all_full = bounds[-1] - bounds[0] == self.count * self.length
+        self.per_call = chunk_size(self.count, *_CALLS[self.length], engine)
+        self.is_large = self.per_call >= _CALLS[self.length][1]
+        self.step = round_size(self.per_call, PROBLEMS_PER_ROUND * 16 // self.length, engine)
 
-    @property
-    def one_each(self) -> bool:
-        return len(self.filled) == len(self.problems)
+    @cached_property
+    def firsts(self) -> Int[np.ndarray, " problems"]:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def filled(self) -> Int[np.ndarray, " segments"]:
+        filled = np.full(self.count, self.length, np.int32)
+        filled[self.firsts + self.counts - 1] = self.problems.sizes - (self.counts - 1) * self.length
+        return filled
+
+    @cached_property
+    def _pairs_before(self) -> Int[np.ndarray, " ends"]:
+        return np.cumsum(np.append(0, self.filled))
+
+    def _first_pair(self, segment: int) -> int:
+        return int(
+            self.problems.bounds[0]
+            + (segment * self.length if self.all_full else self._pairs_before[segment])
+        )
 
     def for_each_segment(self, values: Any) -> Any:
         return values if self.one_each else jax.tree.map(lambda a: np.repeat(a, self.counts, 0), values)
@@ -77,51 +129,66 @@ class Segments:
             values if self.one_each else jax.tree.map(lambda a: np.add.reduceat(a, self.firsts, -1), values)
         )
 
-    def reduce(self, kernel: Callable[..., Array], rows: int, *arguments: Any) -> Float[np.ndarray, "rows n"]:
-        """Call `kernel(shape, chunk, *arguments)` on every chunk. The arguments are given by problem."""
-        table = aligned_empty((rows, len(self.filled)), np.float64)
-        arguments = self.for_each_segment(arguments)
+    def reduce(self, kernel: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
+        """The kernel's results for every segment, with floats as float64. The arguments are given by problem."""
+        arguments, parts = self.for_each_segment(arguments), {}
+        bound = partial(
+            kernel, Shape(self.per_call, self.step, self.length), in_precision(settings, self.engine)
+        )
 
         def work(span: slice) -> None:
-            extras = jax.tree.map(lambda values: padded(values[span], self.per_call, self.engine), arguments)
-            sums = self.engine.launch(
-                partial(kernel, (self.per_call, self.length)), self._chunk(span), *extras
+            count, extras = span.stop - span.start, jax.tree.map(lambda a: self._padded(a, span), arguments)
+            sums = self.engine.launch(partial(bound, np.int32(count)), self._chunk(span), *extras)
+            parts[span.start] = jax.tree.map(
+                lambda a: np.asarray(a[:count], float if a.dtype.kind == "f" else None), sums
             )
-            table[:, span] = sums[:, : span.stop - span.start]
 
-        run_each(work, spans(len(self.filled), self.per_call), self.engine, self.threads)
-        return table
+        run_each(work, spans(self.count, self.per_call), self.engine, self.threads)
+        if len(parts) == 1:
+            return parts[0]
+        return jax.tree.map(lambda *each: np.concatenate(each), *(parts[start] for start in sorted(parts)))
+
+    def _padded(self, values: np.ndarray, span: slice) -> np.ndarray:
+        return padded(values[span], self.per_call, self.engine, self.step)
 
     def _chunk(self, span: slice) -> Chunk:
-        problems = self.problems
-        weights = None if problems.weights is None else self._window(problems.weights, span)
-        filled = None if self.all_full else padded(self.filled[span], self.per_call, self.engine)
+        columns = self.problems.source, self.problems.target, self.problems.weights
+        source, target, weights = jax.tree.map(lambda column: self._window(column, span), columns)
+        if self.all_full:
+            return Chunk(source, target, weights, None, None)
+        starts = (self._pairs_before[span] - self._pairs_before[span.start]).astype(np.int32)
         return Chunk(
-            self._window(problems.source, span), self._window(problems.target, span), weights, filled
+            source, target, weights, self._padded(starts, slice(None)), self._padded(self.filled, span)
         )
 
     def _window(self, column: Shaped[np.ndarray, "pairs ..."], span: slice) -> Window:
-        first, last, count = self.bounds[span.start], self.bounds[span.stop], span.stop - span.start
-        flat, width = column.reshape(-1), int(np.prod(column.shape[1:]))
-        size = self.per_call * self.length * width
-        with_slack = size + ALIGNMENT // column.itemsize
-        gapless, one_device = last - first == count * self.length, len(self.engine.devices) == 1
+        first, last, count = self._first_pair(span.start), self._first_pair(span.stop), span.stop - span.start
+        if len(self.engine.devices) > 1:
+            rows = aligned_empty((self.per_call, self.length, *column.shape[1:]), column.dtype)
+            rows[:count][np.arange(self.length) < self.filled[span, None]] = column[first:last]
+            return Window(rows, None)
 
-        # JAX takes an array without copying only if it is aligned, so start a little early.
-        offset = (flat.ctypes.data + first * width * column.itemsize) % ALIGNMENT // column.itemsize
-        start = first * width - offset
-        if gapless and one_device and start >= 0 and start + with_slack <= len(flat):
-            return Window(flat[start : start + with_slack], np.int32(offset))
+        flat, width, per_line = column.reshape(-1), prod(column.shape[1:]), ALIGNMENT // column.itemsize
+        size = self.per_call * self.length * width + per_line
+        # The kernel reads whole segments, and whole rounds of them, so it goes a little past the last pair.
+        reach = max(self._first_pair(span.stop - 1) + self.length, first + self.step * self.length) * width
+        if len(flat) >= max(size, reach):
+            lines, before = _whole_lines(flat)
+            start = min(before + first * width, len(lines) - size) // per_line * per_line
+            if before + reach <= start + size:
+                return Window(lines[start : start + size], np.int32(before + first * width - start))
+        staged = aligned_empty((size,), column.dtype)
+        staged[: (last - first) * width] = flat[first * width : last * width]
+        return Window(staged, np.int32(0))
 
-        staged = aligned_empty((with_slack,), column.dtype)
-        values = flat[first * width : last * width]
-        if gapless:
-            staged[: len(values)] = values
-        else:
-            # With a pair as one item, NumPy copies a whole run of them at a time.
-            pair = np.dtype((np.void, width * column.itemsize))
-            present = (np.arange(self.length, dtype=np.int32) < self.filled[span, None]).reshape(-1)
-            staged[: len(present) * width].view(pair)[present] = values.view(pair)
-        if one_device:
-            return Window(staged, np.int32(0))
-        return Window(staged[:size].reshape(self.per_call, self.length, *column.shape[1:]), None)
+
+def _whole_lines(flat: Shaped[np.ndarray, " n"]) -> tuple[Shaped[np.ndarray, " m"], int]:
+    """A view widened to whole cache lines, and the number of values added in front.
+
+    JAX takes an array without copying only if it starts on a line. The added values are never used, and
+    are safe to touch, because a line lies within one page of memory.
+    """
+    address, item = flat.ctypes.data, flat.itemsize
+    before, after = address % ALIGNMENT // item, -(address + flat.nbytes) % ALIGNMENT // item
+    start = as_strided(flat, (before + 1,), (-item,), writeable=False)[-1:]
+    return as_strided(start, (before + len(flat) + after,), (item,), writeable=False), before

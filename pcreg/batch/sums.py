@@ -1,43 +1,34 @@
 """The three passes over the points: moments, and where they are needed, lengths and squared residuals."""
 
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from pcreg.batch.segments import Chunk, Segments
-from pcreg.solvers.algebra import Matrix, Vector, sum_together
-from pcreg.solvers.moments import Lengths, Moments, lengths, moments, residuals
+from pcreg.batch.segments import Segments, per_segment
+from pcreg.solvers.algebra import Matrix, Scalar, sum_together
+from pcreg.solvers.moments import Lengths, Moments, Pairs, lengths, moments, residuals
 
-_Shape = tuple[int, int]
-
-
-@partial(jax.jit, static_argnames=("shape", "scatters"))
-def _moments(shape: _Shape, chunk: Chunk, *, scatters: bool) -> Float[Array, "rows segments"]:
-    return jnp.stack(jax.tree.leaves(moments(chunk.pairs(shape), scatters)))
+_lengths = per_segment(lengths)
 
 
-@partial(jax.jit, static_argnames="shape")
-def _lengths(shape: _Shape, chunk: Chunk, *means: Vector) -> Float[Array, "3 segments"]:
-    return jnp.stack(lengths(chunk.pairs(shape), *means))
+@per_segment
+def _moments(pairs: Pairs) -> Moments:
+    return moments(pairs, scatters=False)
 
 
-@partial(jax.jit, static_argnames="shape")
-def _squares(shape: _Shape, chunk: Chunk, *pose: Any) -> Float[Array, "1 segments"]:
-    pairs = chunk.pairs(shape)
-    return sum_together(pairs.weigh(residuals(pairs, *pose).squared()))[None]
+@per_segment
+def _moments_and_scatters(pairs: Pairs) -> Moments:
+    return moments(pairs)
+
+
+@per_segment
+def _squares(pairs: Pairs, *pose: Any) -> Scalar:
+    return sum_together(pairs.weigh(residuals(pairs, *pose).squared()))
 
 
 def moments_of(segments: Segments, scatters: bool) -> Moments:
-    vector, triangle = Vector(0, 0, 0), (0,) * 6 if scatters else None
-    rows, layout = jax.tree.flatten(
-        Moments(0, 0, vector, vector, vector.outer(vector), 0, 0, triangle, triangle)
-    )
-    table = segments.reduce(partial(_moments, scatters=scatters), len(rows))
-    parts = jax.tree.unflatten(layout, list(table))
+    parts = segments.reduce(_moments_and_scatters if scatters else _moments)
     return parts if segments.one_each else _merged(parts, segments)
 
 
@@ -64,8 +55,8 @@ def _merged(parts: Moments, segments: Segments) -> Moments:
 
 
 def lengths_of(segments: Segments, m: Moments) -> Lengths:
-    return Lengths(*segments.by_problem(segments.reduce(_lengths, 3, m.source_mean, m.target_mean)))
+    return segments.by_problem(segments.reduce(_lengths, m.source_mean, m.target_mean))
 
 
 def squared_residuals_of(segments: Segments, m: Moments, linear: Matrix) -> Float[np.ndarray, " problems"]:
-    return segments.by_problem(segments.reduce(_squares, 1, m.source_mean, m.target_mean, linear))[0]
+    return segments.by_problem(segments.reduce(_squares, m.source_mean, m.target_mean, linear))

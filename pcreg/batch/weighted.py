@@ -6,24 +6,31 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from pcreg.batch import mirror
-from pcreg.batch.chunks import map_problems, run_each, spans
+from pcreg.batch.chunks import (
+    PROBLEMS_PER_CALL,
+    map_problems,
+    per_problem,
+    run_each,
+    shared_spans,
+    spans,
+    thread_count,
+)
 from pcreg.batch.devices import Engine
 from pcreg.batch.outcome import Errors, Outcome, Uncertainty
 from pcreg.batch.problems import Problems
-from pcreg.batch.segments import Segments
+from pcreg.batch.segments import Segments, per_segment
 from pcreg.batch.sums import lengths_of, moments_of, squared_residuals_of
 from pcreg.solvers.algebra import Matrix, Scalar
 from pcreg.solvers.estimate import Estimator, cofactors, estimate, variance_factor
-from pcreg.solvers.moments import Lengths, Moments
+from pcreg.solvers.moments import Lengths, Moments, Pairs, moments
 from pcreg.transform import Transform
 
-_BLOCK = 8192  # problems whose moments stay in the cache until they are solved
-_BLOCKS_TO_SHARE = 4  # with fewer, the threads share the chunks of each block instead
+_BLOCK = PROBLEMS_PER_CALL[1]  # problems whose moments stay in the cache until they are solved
+_PAIRS_TO_SHARE = 131_072  # fewer are not worth starting threads for
 _CANCELLED = 4e6  # roundings of the total; a residual smaller than this is summed from the points
 
 
-@jax.jit
-def _solve(
+def _outcome(
     how: Estimator, m: Moments, lengths: Lengths | None, initial: Transform | None
 ) -> tuple[Outcome, Bool[Array, " problems"]]:
     start = None if initial is None else (initial.scale, Matrix.of(initial.rotation))
@@ -34,14 +41,24 @@ def _solve(
     return Outcome(s, rotation.array(), translation.array(), sigma0, status, iterations, suspected), cancelled
 
 
-@jax.jit
+_solve = per_problem(_outcome)
+
+
+@per_segment
+def _read_and_solve(pairs: Pairs, how: Estimator) -> tuple[Outcome, Bool[Array, " problems"]]:
+    return _outcome(how, moments(pairs, how.needs_scatters), None, None)
+
+
+@per_problem
 def _covariance(how: Estimator, m: Moments, s: Scalar, rotation: Array, sigma0: Scalar) -> Array:
     return cofactors(m, s, Matrix.of(rotation), how) * (sigma0 * sigma0)[:, None, None]
 
 
 def solve(problems: Problems, how: Estimator, engine: Engine) -> Outcome:
-    outcome, blocks = Outcome.empty(len(problems)), spans(len(problems), _BLOCK)
-    share_blocks = len(blocks) >= _BLOCKS_TO_SHARE
+    """The threads share the blocks, or with few problems, the chunks of their one block."""
+    count, threads = len(problems), thread_count(engine)
+    share_blocks = count >= 8 * threads and len(problems.source) >= _PAIRS_TO_SHARE
+    outcome, blocks = Outcome.empty(count), shared_spans(count, _BLOCK, threads if share_blocks else 1)
 
     def work(span: slice) -> None:
         segments = Segments(problems.block(span), engine, threads=not share_blocks)
@@ -52,10 +69,18 @@ def solve(problems: Problems, how: Estimator, engine: Engine) -> Outcome:
 
 
 def _solve_block(segments: Segments, how: Estimator, out: Outcome) -> None:
-    m, engine = moments_of(segments, how.needs_scatters), segments.engine
-    lengths = lengths_of(segments, m) if how.needs_lengths else None
-    cancelled = np.empty(len(out.scale), bool)
-    map_problems(_solve, how, (m, lengths, segments.problems.initial), (out, cancelled), engine)
+    engine, initial = segments.engine, segments.problems.initial
+    # For many small problems, handing the moments to the host and back would take a fifth of the time.
+    if segments.one_each and segments.is_large and initial is None and not how.needs_lengths:
+        found, cancelled = segments.reduce(_read_and_solve, how=how)
+        jax.tree.map(np.copyto, out, found)
+        if not (cancelled.any() or out.mirrored.any()):
+            return
+        m = moments_of(segments, scatters=False)
+    else:
+        m, cancelled = moments_of(segments, how.needs_scatters), np.empty(len(out.scale), bool)
+        lengths = lengths_of(segments, m) if how.needs_lengths else None
+        map_problems(_solve, how, (m, lengths, initial), (out, cancelled), engine)
     if cancelled.any():
         squared = squared_residuals_of(segments, m, Matrix.of(out.rotation) * out.scale)[cancelled]
         out.sigma0[cancelled] = np.sqrt(

@@ -5,6 +5,7 @@ No neighbour is searched for and nothing is sorted, because XLA does both slowly
 Lengths are in cell sides until the equations are formed.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pcreg.batch.devices import ONE_THREAD
 from pcreg.solvers.algebra import Matrix, Scalar, Vector, best_of, sum_together
 from pcreg.solvers.general import design_rows, normal_equations
 from pcreg.transform import product
@@ -63,7 +65,7 @@ class Sums(NamedTuple):
     cells: Float[Any, "*batch 8 slots"]  # position, normal, gap, and 1 where the surface is smooth
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=ONE_THREAD)
 def patch_sums(points: Float[Array, "patches n 3"], layouts: Float[Array, "patches 31"]) -> Sums:
     return jax.vmap(lambda p, row: _patch_sums(p, Layout.unpacked(row)))(points, layouts)
 

@@ -13,12 +13,15 @@ from solvers.fit_reference import METHODS, UTM, similar
 
 import pcreg
 from pcreg.batch import general, robust, sums, weighted
+from pcreg.bench.peers import batched_svd
 
 KERNELS = [
     (sums, "_moments"),
+    (sums, "_moments_and_scatters"),
     (sums, "_lengths"),
     (sums, "_squares"),
     (weighted, "_solve"),
+    (weighted, "_read_and_solve"),
     (weighted, "_covariance"),
     (general, "_solve"),
     (robust, "_search"),
@@ -85,6 +88,7 @@ def test_every_kernel_lowers_for_cuda_at_full_precision(monkeypatch):
     for options in calls:
         fit = pcreg.fit(x, y, precision="float32", **options)
     _ = fit.covariance
+    pcreg.fit(*similar(np.random.default_rng(2), 2000, 10), precision="float32")
 
     assert set(programs) == set(KERNELS)
     text = "\n".join(program for found in programs.values() for program in found)
@@ -103,9 +107,9 @@ import jax, numpy as np, pcreg
 from pcreg.batch import sums
 
 kernel, seen = sums._moments, set()
-def watched(shape, chunk, **options):
+def watched(shape, settings, count, chunk):
     seen.update(chunk.source.values.devices())
-    return kernel(shape, chunk, **options)
+    return kernel(shape, settings, count, chunk)
 sums._moments = watched
 
 x, y = np.load("points.npy")
@@ -122,3 +126,15 @@ np.savez("found.npz", placed=placed, sigma0=sigma0, seen=len(seen))
     assert found["seen"] == 3
     assert_allclose(found["placed"], [expected.transform.apply(x)] * 2, rtol=0, atol=1e-7)
     assert_allclose(found["sigma0"], [expected.sigma0] * 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("count", "size"), [(34_000, 16), (30_000, 11), (1300, 300), (50, 24_576), (60, 19_999)]
+)
+def test_large_batches_read_in_place_match_numpy_at_any_alignment(count, size):
+    random = np.random.default_rng(size)
+    x, y = (random.normal(size=count * size * 3 + shift)[shift:].reshape(count, size, 3) for shift in (3, 6))
+    y += 5 * x[..., [1, 2, 0]]
+    found = pcreg.fit(x, y, errors="target").transform
+    for mine, plain in zip(found.tree_flatten()[0], batched_svd(x, y), strict=True):
+        assert_allclose(mine, plain, rtol=0, atol=1e-10)
