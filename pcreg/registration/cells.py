@@ -65,12 +65,17 @@ class Sums(NamedTuple):
     cells: Float[Any, "*batch 8 slots"]  # position, normal, gap, and 1 where the surface is smooth
 
 
-@partial(jax.jit, compiler_options=ONE_THREAD)
-def patch_sums(points: Float[Array, "patches n 3"], layouts: Float[Array, "patches 31"]) -> Sums:
-    return jax.vmap(lambda p, row: _patch_sums(p, Layout.unpacked(row)))(points, layouts)
+@partial(jax.jit, static_argnames="in_turn", compiler_options=ONE_THREAD)
+def patch_sums(points: Float[Array, "patches n 3"], layouts: Float[Array, "patches 31"], in_turn: bool) -> Sums:
+    """A CPU takes the patches `in_turn`, so that each stays in its cache. A GPU takes them all at once."""
+
+    def one(patch: tuple[Array, Array]) -> Sums:
+        return _patch_sums(patch[0], Layout.unpacked(patch[1]), in_turn)
+
+    return jax.lax.map(one, (points, layouts)) if in_turn else jax.vmap(one)((points, layouts))
 
 
-def _patch_sums(points: Float[Array, "n 3"], layout: Layout) -> Sums:
+def _patch_sums(points: Float[Array, "n 3"], layout: Layout, on_cpu: bool) -> Sums:
     index = jnp.arange(len(points), dtype=jnp.int32)
     is_target, present = index >= layout.source_end, index < layout.target_end
     affine = [[jnp.where(is_target, *layout.to_grid[::-1, i, j]) for j in range(4)] for i in range(3)]
@@ -79,12 +84,22 @@ def _patch_sums(points: Float[Array, "n 3"], layout: Layout) -> Sums:
     inside, keys = _locate(on_grid)
     slot, owners, counts = _shared_cells(keys, is_target, present)
 
-    terms = jnp.stack([jnp.ones_like(inside.x), *inside, *inside.outer(inside).upper()], -1)
-    moments = jnp.zeros((2 * len(owners) + 2, 10), terms.dtype)
-    moments = moments.at[2 * slot + is_target].add(terms, mode="promise_in_bounds")
-    moments = _computed_once(moments[:-2].reshape(-1, 2, 10).transpose(1, 2, 0))
+    terms, size = [jnp.ones_like(inside.x), *inside, *inside.outer(inside).upper()], len(owners) + 1
+    sums = (_sums_in_twos if on_cpu else _sums_in_rows)(terms, slot + size * is_target, 2 * size)
+    source, target = [each[: size - 1] for each in sums], [each[size:-1] for each in sums]
     owner = jax.tree.map(lambda values: values[owners], on_grid)
-    return _equations(moments[0], moments[1], owner - _locate(owner)[0], counts, layout)
+    return _equations(source, target, owner - _locate(owner)[0], counts, layout)
+
+
+def _sums_in_rows(terms: list[Scalar], bins: Int[Array, " n"], count: int) -> list[Scalar]:
+    return list(jax.ops.segment_sum(jnp.stack(terms, -1), bins, count, mode="promise_in_bounds").T)
+
+
+def _sums_in_twos(terms: list[Scalar], bins: Int[Array, " n"], count: int) -> list[Scalar]:
+    """Interleaving the terms costs a CPU more than summing them, and a complex number adds two at once."""
+    twos = map(jax.lax.complex, terms[::2], terms[1::2])
+    sums = (jax.ops.segment_sum(two, bins, count, mode="promise_in_bounds") for two in twos)
+    return [part for total in sums for part in (total.real, total.imag)]
 
 
 def _computed_once(values: Any) -> Any:
@@ -136,7 +151,7 @@ def _count_before(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
     return (within + above[:, None]).astype(jnp.int32).ravel()
 
 
-def _scatter(moments: Float[Array, "10 slots"]) -> tuple[Scalar, Vector, Matrix]:
+def _scatter(moments: list[Scalar]) -> tuple[Scalar, Vector, Matrix]:
     total = Vector(*moments[1:4])
     mean = total * (1 / jnp.maximum(moments[0], 1))
     return moments[0], mean, Matrix.symmetric(*moments[4:]) - total.outer(mean)
@@ -157,8 +172,8 @@ def _breadth(scatter: Matrix) -> Scalar:
 
 
 def _equations(
-    source: Float[Array, "10 slots"],
-    target: Float[Array, "10 slots"],
+    source: list[Scalar],
+    target: list[Scalar],
     centres: Vector,
     counts: tuple[Scalar, ...],
     layout: Layout,

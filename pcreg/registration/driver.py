@@ -5,13 +5,14 @@ A registration is a generator. It yields the patches of its next pass, and is se
 
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.batch.chunks import shared_spans, thread_count
 from pcreg.batch.devices import Engine, aligned_empty, cores
 from pcreg.registration.cells import Sums, patch_sums
 
@@ -58,13 +59,17 @@ def _threads() -> ThreadPoolExecutor:
 def _answer(requests: list[Request], engine: Engine) -> list[Sums]:
     """The sums for requests whose patches are of one size."""
 
-    def call(batch: Request) -> Sums:
+    in_turn = engine.on_cpu and len(engine.devices) == 1
+
+    def call(share: list[Request]) -> list[Sums]:
         with engine.active():
-            return Sums(*map(np.asarray, patch_sums(*engine.spread(tuple(batch)))))
+            return [engine.launch(partial(patch_sums, in_turn=in_turn), *batch) for batch in share]
 
     per_call = _POINTS_PER_CALL[engine.on_cpu] // requests[0].points.shape[1] * len(engine.devices)
     batches = list(_batches(requests, per_call))
-    parts = [call(batches[0])] if len(batches) == 1 else list(_threads().map(call, batches))
+    first, *others = (batches[span] for span in shared_spans(len(batches), len(batches), thread_count(engine)))
+    helped = _threads().map(call, others)
+    parts = [sums for share in (call(first), *helped) for sums in share]
     whole = parts[0] if len(parts) == 1 else Sums(*map(np.concatenate, zip(*parts, strict=True)))
     bounds = np.cumsum([0] + [len(request.points) for request in requests])
     return [Sums(*(field[bounds[i] : bounds[i + 1]] for field in whole)) for i in range(len(requests))]

@@ -184,11 +184,11 @@ def test_float32_is_as_good_at_map_coordinates_and_jax_is_left_alone():
 def test_the_kernel_lowers_for_cuda_in_full_precision(monkeypatch, precision):
     programs = []
 
-    def lowered(*arguments):
-        programs or programs.append(
-            jax.export.export(cells.patch_sums, platforms=["cuda"])(*arguments).mlir_module()
-        )
-        return cells.patch_sums(*arguments)
+    def lowered(*arguments, in_turn):
+        if not programs:
+            exported = jax.export.export(cells.patch_sums, platforms=["cuda"])(*arguments, in_turn=False)
+            programs.append(exported.mlir_module())
+        return cells.patch_sums(*arguments, in_turn=in_turn)
 
     monkeypatch.setattr(driver, "patch_sums", lowered)
     pcreg.register(*pair(0)[:2], precision=precision)
