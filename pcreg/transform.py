@@ -31,6 +31,8 @@ def _floats(value: Any) -> Any:
 
 
 def _shared_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    if not any(shapes.values()):
+        return ()
     try:
         return jnp.broadcast_shapes(*shapes.values())
     except ValueError:

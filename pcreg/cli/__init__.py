@@ -1,5 +1,7 @@
 """The command line. Each command's module parses and prints, and imports the engine only when it runs."""
 
+import atexit
+import gc
 import sys
 import warnings
 from importlib import import_module
@@ -32,6 +34,10 @@ def _overview(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # The process is ours. Searching the libraries' objects for cycles took a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_overview)
     for name in COMMANDS:

@@ -78,7 +78,7 @@ def _fit_features(out: Path) -> Path:
     control = ~ties.is_check
     found = fit(ties.source[control], ties.target[control])
     misses = np.linalg.norm(found.transform.apply(ties.source) - ties.target, axis=1)
-    print("\nKnown pairs: the features of two LIDAR scans, published by Wang et al. (2014):")
+    print("\nKnown pairs: LIDAR features of Wang et al. (2014), as printed by Zeng et al. (2020):")
     rows = [
         ("scale", f"{found.transform.scale:.7f}"),
         ("Gibbs vector", " ".join(f"{value:.7f}" for value in found.transform.gibbs)),

@@ -86,7 +86,7 @@ def command(
 
         (fit,) = fits
         for picture in [png] * bool(png) + [None] * view:
-            view_ties(fit.source, fit.target, fit.transform, fit.ids, ~fit.is_blunder, png=picture)
+            view_ties(fit.source, fit.target, fit.transform, fit.ids, ~fit.is_blunder, picture, fit.is_check)
 
 
 def _errors(text: str) -> str | tuple[float, ...]:

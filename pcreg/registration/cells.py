@@ -62,11 +62,13 @@ class Sums(NamedTuple):
     gradient: Float[Any, "*batch 7"]
     cross: Float[Any, "*batch 7 7"]  # the normal matrix with one factor from each cloud's own normals
     tally: Float[Any, "*batch 9"]
-    cells: Float[Any, "*batch 8 slots"]  # position, normal, gap, and 1 where the surface is smooth
+    cells: Float[Any, "*batch 8 slots"]  # position, normal, gap, and the variance about the plane
 
 
 @partial(jax.jit, static_argnames="in_turn", compiler_options=ONE_THREAD)
-def patch_sums(points: Float[Array, "patches n 3"], layouts: Float[Array, "patches 31"], in_turn: bool) -> Sums:
+def patch_sums(
+    points: Float[Array, "patches n 3"], layouts: Float[Array, "patches 31"], in_turn: bool
+) -> Sums:
     """A CPU takes the patches `in_turn`, so that each stays in its cache. A GPU takes them all at once."""
 
     def one(patch: tuple[Array, Array]) -> Sums:
@@ -211,8 +213,8 @@ def _equations(
     psi = robust * robust * gap * gap / variance
     terms = used, mixed, robust, psi
     sums = sum_together(tuple(jnp.asarray(term, gap.dtype) for term in terms))
-    smooth = used & (n >= 8) & (thickness < 4 * noise)
-    cells = jnp.stack([*offset, *normal, gap * layout.side, smooth])
+    roughness = jnp.where(used & (n >= 9), across / jnp.maximum(n - 4, 1) * layout.side**2, jnp.inf)
+    cells = jnp.stack([*offset, *normal, gap * layout.side, roughness])
     return Sums(matrix, gradient, cross, jnp.stack([*counts, *sums]).astype(gap.dtype), cells)
 
 

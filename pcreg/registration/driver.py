@@ -67,7 +67,9 @@ def _answer(requests: list[Request], engine: Engine) -> list[Sums]:
 
     per_call = _POINTS_PER_CALL[engine.on_cpu] // requests[0].points.shape[1] * len(engine.devices)
     batches = list(_batches(requests, per_call))
-    first, *others = (batches[span] for span in shared_spans(len(batches), len(batches), thread_count(engine)))
+    first, *others = (
+        batches[span] for span in shared_spans(len(batches), len(batches), thread_count(engine))
+    )
     helped = _threads().map(call, others)
     parts = [sums for share in (call(first), *helped) for sums in share]
     whole = parts[0] if len(parts) == 1 else Sums(*map(np.concatenate, zip(*parts, strict=True)))

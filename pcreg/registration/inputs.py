@@ -1,12 +1,13 @@
 """Arrays, paths and Open3D clouds, one or many, as `register` takes them."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 
 from pcreg import io
-from pcreg.errors import InputError
+from pcreg.errors import InputError, PcregWarning
 from pcreg.registration.sampling import Points
 from pcreg.transform import Transform
 
@@ -43,7 +44,8 @@ def checked(cloud: Any, name: str) -> Any:
 
 def load_pair(source: Any, target: Any) -> tuple[Points, Points]:
     files = {os.fspath(cloud): io.describe(cloud) for cloud in (source, target) if _is_path(cloud)}
-    io.require_one_frame(files) if files else None
+    for doubt in [*io.require_one_frame(files), *(each for d in files.values() for each in d.warnings)]:
+        warnings.warn(doubt, PcregWarning, stacklevel=2)
     for path, description in files.items():
         if not np.allclose(description.metres, description.metres[0], 1e-5, 0):
             raise InputError(

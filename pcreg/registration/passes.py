@@ -10,6 +10,8 @@ from pcreg.registration.driver import Job, Request
 from pcreg.registration.patches import Patches
 from pcreg.transform import Transform
 
+_SMOOTH = 6  # times the variance of the smoothest cells
+
 
 class Pass(NamedTuple):
     """Normal equations for a motion of the source about the pair's centre."""
@@ -26,7 +28,11 @@ class Pass(NamedTuple):
         self, most: int
     ) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarray, "n 3"], Float[np.ndarray, " n"]]:
         """Offsets from the centre, upward normals, and how far the source lies above the target."""
-        patch, slot = np.nonzero(self.cells[:, 7])
+        roughness = self.cells[:, 7]
+        known = roughness[np.isfinite(roughness)]
+        # Under trees, only a few cells in a hundred lie on the ground.
+        limit = _SMOOTH * np.partition(known, len(known) // 20)[len(known) // 20] if len(known) else 0
+        patch, slot = np.nonzero(roughness <= limit)
         every = 1 + len(patch) // most
         cells = self.cells[patch[::every], :, slot[::every]].astype(np.float64)
         normals = cells[:, 3:6] @ self.grid_axes

@@ -48,7 +48,7 @@ def _if_any(heading: str, remarks: list[str]) -> list[Column]:
 
 def _axis_units(survey: Survey) -> tuple[str, str, str]:
     """Shifts and positions are in each axis's own unit, and heights may have another."""
-    return survey.unit, survey.unit, getattr(survey, "height_unit", survey.unit)
+    return survey.unit, survey.unit, survey.height_unit
 
 
 def _shifts(survey: Survey, tiles: Sequence[Tile]) -> list[Column]:

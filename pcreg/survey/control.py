@@ -140,9 +140,9 @@ def _reach(
 def _in_words(count: int, placed: bool, loose_tilts: int) -> str:
     points = f"{count} control point{'s' * (count != 1)}"
     if placed:
-        return f"{points}, whose slopes fix the position as well as the height and tilt"
-    fixes = ("height and tilt", "height, and the tilt along their line", "height")[loose_tilts]
-    return f"{points} for the {fixes}; otherwise it stays where it came, on average"
+        return f"{points}, for position, height and tilt"
+    fixes = ("height and tilt", "height and the tilt along their line", "height")[loose_tilts]
+    return f"{points}, for {fixes} only"
 
 
 def _report(

@@ -114,7 +114,13 @@ def _section(number: int, link: Link, poses: Transform, runner: Runner) -> Secti
     offsets = cells.positions[:, :2] - np.median(cells.positions[:, :2], axis=0)
     inward = np.exp(-((offsets @ np.linalg.pinv(offsets.T @ offsets / len(offsets))) * offsets).sum(1) / 2)
     slopes = np.hypot(*cells.normals.T[:2])
-    best = (np.abs(_gaps(link, cells, poses)[0]) * inward * (0.2 + np.minimum(slopes, 0.6))).argmax()
+    gaps = np.abs(_gaps(link, cells, poses)[0])
+    _, block, company = np.unique(
+        offsets // (3 * link.match.side), axis=0, return_inverse=True, return_counts=True
+    )
+    # The very largest gaps are changes on the ground, and a smooth cell with no company is in a tree.
+    typical = np.where(gaps <= np.quantile(gaps, 0.9), gaps, 0)
+    best = (typical * company[block.ravel()] * inward * (0.2 + np.minimum(slopes, 0.6))).argmax()
     along = cells.normals[best, :2] / slopes[best] if slopes[best] > 1e-6 else np.array([1.0, 0])
     ends = cells.positions[best, :2] + np.outer([-0.5, 0.5], along) * _SECTION_SIDES * link.match.side
     placed, width = poses[target].inverse() @ poses[source], 0.7 * link.match.side

@@ -115,6 +115,7 @@ def _survey(
         rms_after=known(after),
         check_rmse=float(np.sqrt(np.mean(np.square(checks)))) if checks else None,
         unit=frame.unit,
+        height_unit=frame.vertical_unit,
         metres_per_unit=float(frame.metres[0]),
         crs=frame.crs_name,
         datum=outcome.datum(),

@@ -118,6 +118,7 @@ def write_json(survey: Survey, bodies: list[Body], paths: list[Path], written: W
         "format": FORMAT,
         "version": __version__,
         "unit": survey.unit,
+        "height_unit": survey.height_unit,
         "crs": survey.crs,
         "by_flight_line": by_line,
         "options": survey.options,

@@ -60,6 +60,7 @@ class Survey:
     rms_after: float | None
     check_rmse: float | None
     unit: str  # "m", "ft" or "US ft"
+    height_unit: str  # of the z in centres, shifts, matrices and surveyed positions
     metres_per_unit: float
     crs: str | None
     datum: tuple[str, ...]  # a sentence for each group

@@ -43,6 +43,8 @@ def as_text(survey: Survey) -> str:
         "",
         f"{tally}. Lengths are in {survey.unit}; before and after are separations between surfaces.",
     ]
+    if survey.height_unit != survey.unit:
+        lines.append(f"Shift z is in {survey.height_unit}, like the files' heights.")
     if survey.rms_after is not None:
         lines.append(
             f"Separation overall: {length(survey.rms_before)} before, {length(survey.rms_after)} after."

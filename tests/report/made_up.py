@@ -54,6 +54,7 @@ def survey(tiles, pairs=(), **changes):
         "rms_after": 0.005 if pairs else None,
         "check_rmse": None,
         "unit": "m",
+        "height_unit": "m",
         "metres_per_unit": 1.0,
         "crs": "WGS 84 / UTM zone 32N",
         "datum": ("The tiles move as little as they can.",),

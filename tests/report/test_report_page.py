@@ -156,7 +156,7 @@ def test_a_height_difference_is_drawn_where_it_is_on_both_scales():
 
 def test_feet_stay_feet_and_the_usgs_breaks_stay_centimetres(page):
     survey, evidence = made_up.block()
-    feet = replace(survey, unit="US ft", metres_per_unit=0.3048006)
+    feet = replace(survey, unit="US ft", height_unit="US ft", metres_per_unit=0.3048006)
     text = text_of(page(feet, evidence))
     assert "from 0.200 US ft to 0.005 US ft" in text
     assert "8–16 cm" in text

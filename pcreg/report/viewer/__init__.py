@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
@@ -29,6 +30,7 @@ def view(
     source: the output folder of `align` or the `Survey` that it returned; or, with `target`, a cloud.
     target: the second cloud. A cloud is a path, an (N, 3) array or an Open3D cloud.
     result: a Transform, Registration or Fit. Without one the pair is registered, with the search if `coarse`.
+        A Fit of these very points is shown as its features, with their residuals as arrows.
     png: write a picture there, with no need of a display. Otherwise a window opens until it is closed.
     """
     if target is None:
@@ -43,6 +45,12 @@ def view(
         folder = Folder.read(Path(out))
         _check_destination(png, folder.paths)
         scene = build_scene(folder.pieces(), folder.names, folder.unit)
+    elif (
+        hasattr(result, "inliers")
+        and np.shape(result.inliers) == np.shape(getattr(source, "points", source))[:1]
+    ):
+        ends = (getattr(cloud, "points", cloud) for cloud in (source, target))
+        return view_ties(next(ends), next(ends), result.transform, inliers=result.inliers, png=png)
     else:
         _check_destination(png, [cloud for cloud in (source, target) if is_path(cloud)])
         scene = pair_scene(source, target, result, coarse)
