@@ -95,7 +95,7 @@ def run_each(work: Callable[[Any], None], items: Sequence[Any], engine: Engine, 
 
 
 def padded(values: np.ndarray, size: int, engine: Engine, used: int | None = None) -> np.ndarray:
-    """Lengthen the leading axis to `size`, in the engine's precision. The last entry fills it up to `used`."""
+    """Pad the leading axis to `size`, in the engine's precision. Its last entry repeats up to `used`."""
     dtype = engine.dtype if values.dtype.kind == "f" else values.dtype
     if len(values) == size and values.dtype == dtype:
         return values

@@ -130,7 +130,7 @@ class Segments:
         )
 
     def reduce(self, kernel: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
-        """The kernel's results for every segment, with floats as float64. The arguments are given by problem."""
+        """The kernel's results for every segment, in float64. The arguments are given by problem."""
         arguments, parts = self.for_each_segment(arguments), {}
         bound = partial(
             kernel, Shape(self.per_call, self.step, self.length), in_precision(settings, self.engine)

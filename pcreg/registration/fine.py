@@ -1,18 +1,16 @@
 """Fine registration: from wide cells on a sample of the points to narrow cells on all of them."""
 
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from pcreg.registration.cells import Tally
-from pcreg.registration.directions import Directions, mass_matrix, split_directions
+from pcreg.registration.descent import Descent, Sides
+from pcreg.registration.directions import mass_matrix
 from pcreg.registration.driver import Job
-from pcreg.registration.passes import Pass, measure
 from pcreg.registration.patches import Patches, cut_patches, overlap_share
 from pcreg.registration.sampling import Points, thinned
-from pcreg.solvers.motion import as_motion, as_transform
 from pcreg.transform import Transform
 
 _SAMPLE = 15_000  # points of both clouds in the overlap, at the coarsest level
@@ -24,83 +22,6 @@ _MOST_SLACK = 0.04  # in cell sides
 # How much wider than the sample's own the first cells are.
 WIDE, NARROW, WIDEST = (3.0, 1.7), (1.4,), (7.0, 4.0, 2.0)
 
-_Sides = Float[np.ndarray, " patches"]
-_Motion = Float[np.ndarray, "7"]
-
-
-@dataclass
-class Descent:
-    """The state of one pair's iteration."""
-
-    initial: Transform
-    model: str
-    centre: Float[np.ndarray, "3"]
-    mass: Float[np.ndarray, "7 7"]
-    pose: Transform
-    blur: float = np.inf  # the misalignment still expected
-    slack: float = 0.0  # the misfit that no transform removes, as from drift or a scanner's calibration
-    passes: int = 0
-    settled: bool = False
-    fewest_loose: int = 0
-    patches: Patches = field(init=False)  # of all the points
-    side: float = field(init=False)
-    last: Pass = field(init=False)
-    last_step: _Motion = field(init=False)
-    directions: Directions = field(init=False)
-    response: Float[np.ndarray, " d"] = field(init=False)
-
-    @property
-    def reach(self) -> float:
-        """A direction known no better than this is as good as unknown to cells of the present size."""
-        return 0.25 * self.side
-
-    def length(self, motion: _Motion) -> float:
-        """How far a motion moves the overlap, RMS."""
-        return float(np.sqrt(motion @ self.mass @ motion))
-
-    def distance_from(self, pose: Transform) -> float:
-        return self.length(as_motion(self.pose @ pose.inverse(), self.centre))
-
-    def covariance(self) -> Float[np.ndarray, "7 7"]:
-        """Of the solution, were the cells independent. Averaging the grids leaves 0.6 of one's variance."""
-        firm, total = self.directions.determined / self.response, self.last.total
-        return 0.6 * firm @ firm.T * max(total.pull / max(total.agreement, 1), 1e-4)
-
-    def noise(self) -> float:
-        return float(np.sqrt((self.covariance() * self.mass).sum()))
-
-    def look(self, patches: Patches, sides: _Sides) -> Job[None]:
-        self.side = float(np.median(sides))
-        self.blur = min(self.blur, 0.1 * self.side)
-        blur = max(self.blur, self.slack)
-        self.last = found = yield from measure(patches, self.pose, self.centre, sides, blur, self.passes)
-        self.passes, total = self.passes + 1, found.total
-        self.directions = split_directions(
-            found.normal, found.cross, self.mass, self.model, total.agreement, self.reach, self.fewest_loose
-        )
-        # Binning again undoes part of each step, as do the robust loss and noise in the normals.
-        # This estimate of what remains never doubles a step that would have been exact.
-        self.response = np.clip(self.directions.reality**2 * (0.9 if self.blur else 0.75), 0.35, 1)
-
-    def step(self, share: float = 1.0) -> float:
-        """Move by a share of the last pass's solution, and return that solution's length."""
-        firm = self.directions.determined
-        motion = firm @ (self.last.gradients.sum(0) @ firm / self.response)
-        length = self.length(motion)
-        motion *= share * min(1, 0.7 * self.side / max(length, 1e-300))
-        self.last_step, self.pose = motion, as_transform(motion, self.centre) @ self.pose
-        return length
-
-    def restore(self) -> float:
-        """Take back all movement in the undetermined directions, and return its length."""
-        loose, so_far = (
-            self.directions.undetermined,
-            as_motion(self.pose @ self.initial.inverse(), self.centre),
-        )
-        motion = -loose @ (loose.T @ self.mass @ so_far)
-        self.last_step, self.pose = self.last_step + motion, as_transform(motion, self.centre) @ self.pose
-        return self.length(motion)
-
 
 def descend(
     source: Points,
@@ -109,23 +30,28 @@ def descend(
     model: str,
     dtype: np.dtype,
     widenings: tuple[float, ...],
-    voxel: float = 0.0,
+    voxel: float,
+    start: Transform,
 ) -> Job[Descent | None]:
-    """None if the clouds share no ground. `voxel` is the side of the voxels that they were thinned to."""
+    """None if the clouds share no ground. `voxel` is the side of the voxels that they were thinned to.
+
+    The iteration begins at `start`, but a direction that proves undetermined goes back to `initial`.
+    """
 
     def cut(share: float, pose: Transform, most: int, margin: float = 0.0) -> Patches | None:
         patches = cut_patches(*_sample(source, target, share), pose, dtype, most, margin)
         # The map shows a wall's points as crowded, though they are no closer together than any others.
         return patches and replace(patches, sides=np.maximum(patches.sides, 3 * voxel / np.sqrt(share)))
 
-    share = min(1, _SAMPLE / (len(source) + len(target)) / max(overlap_share(source, target, initial), 0.01))
-    patches = cut(share, initial, 4, margin=0.02)
+    share = min(1, _SAMPLE / (len(source) + len(target)) / max(overlap_share(source, target, start), 0.01))
+    patches = cut(share, start, 4, margin=0.02)
     while patches is None and share < 1:
         share = min(1, 8 * share)
-        patches = cut(share, initial, 4, margin=0.02)
+        patches = cut(share, start, 4, margin=0.02)
     if patches is None:
         return None
     state = _start(patches, initial, model)
+    state.pose = start
     for widening in widenings:
         # Fewer cells than this would follow their own noise.
         widening = min(widening, np.sqrt(patches.ends[:, 1].sum() / (1500 if widening <= 3 else 300)))
@@ -169,7 +95,7 @@ def _start(patches: Patches, initial: Transform, model: str) -> Descent:
 
 
 def _approach(
-    state: Descent, patches: Patches, sides: _Sides, tolerance: float = 0.04, noises: float = 2.5
+    state: Descent, patches: Patches, sides: Sides, tolerance: float = 0.04, noises: float = 2.5
 ) -> Job[None]:
     """Iterate until a step is within `tolerance` cell sides, or is no more than noise."""
     for _ in range(8):
@@ -225,7 +151,7 @@ def widened(state: Descent) -> Job[Descent]:
     return best
 
 
-def _resized(sides: _Sides, tally: Tally) -> _Sides:
+def _resized(sides: Sides, tally: Tally) -> Sides:
     """Wider cells where the sparser cloud does not fill them, as in trees and on walls."""
     source, target = (tally.source_mates, tally.source_points), (tally.target_mates, tally.target_points)
     mates = np.minimum(

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg.registration import fine
+from pcreg.registration.descent import Descent
 from pcreg.registration.directions import nearest_in_model, split_directions
 from pcreg.registration.driver import Job
 from pcreg.registration.sampling import Points, evened, is_uneven, thinned
+from pcreg.registration.verdict import likeness, plain_verdict, verdict
 from pcreg.solvers.motion import as_motion, as_transform, displacements, propagate
 from pcreg.status import Status
 from pcreg.transform import Transform
 
 FEWEST_POINTS = 50
-_SCALE_CHANGE = 1.25  # the most that the fine registration may stretch or shrink a cloud
 _MOST_CELLS = 20_000
 
 _Matrix = Float[np.ndarray, "7 7"]
@@ -85,51 +86,43 @@ def match(
     widest, results = "similarity" if model == "similarity" else "rigid", []
     for widenings, per_voxel in attempts if persist else attempts[:1]:
         x, y, voxel = evened(source, target, initial.scale, per_voxel) if per_voxel else (source, target, 0.0)
-        state = yield from fine.descend(x, y, initial, widest, dtype, widenings, voxel)
-        result = _judged(state, model, scan)
-        # Wide cells are lenient judges, so they only refine what narrow ones have accepted.
-        if state and result.found and (wider := (yield from fine.widened(state))) is not state:
-            refined = _judged(wider, model, scan)
-            result = replace(refined, likeness=result.likeness) if refined.found else result
+        state = yield from fine.descend(x, y, initial, widest, dtype, widenings, voxel, initial)
+        if state and voxel and not scan:
+            # Evening only helps to find the way. It blurs a forest until any place looks alike.
+            state = yield from fine.descend(source, target, initial, widest, dtype, (), 0.0, state.pose)
+        status = yield from verdict(state, scan)
+        if state is None:
+            results.append(Match(status))
+            break
+        result = Match(status, likeness=likeness(state))
+        if result.found:
+            # Wide cells are lenient judges, so they only refine what narrow ones have accepted.
+            wider = yield from fine.widened(state)
+            chosen = wider if plain_verdict(wider, scan) <= Status.PARTIAL else state
+            result = replace(_accepted(chosen, model), likeness=result.likeness)
         results.append(result)
-        if state is None or result.status == Status.OK or (result.found and result.likeness > 0.9):
+        if result.status == Status.OK or (result.found and result.likeness > 0.9):
             break
     return min(results, key=lambda result: (not result.found, result.status * result.found, -result.likeness))
 
 
-def _judged(state: fine.Descent | None, model: str, scan: bool) -> Match:
-    if state is None or state.last.total.cells < 8:
-        return Match(Status.NO_OVERLAP)
-    total, partial = state.last.total, bool(state.directions.undetermined.size)
-    # The cosine of the two clouds' densities over all cells: about 1 for the same place, whatever the
-    # densities, and under 0.6 for a wrong one. A station's shadows lower it. Where some direction is
-    # free, the ground alone may be what agrees, so more is asked.
-    likeness = float(total.cross_mates / np.sqrt(max(total.source_mates * total.target_mates, 1)))
-    alike = likeness >= (0.75 if partial else 0.5 if scan else 0.6)
-    agreed = total.agreement >= (0.64 if partial else 0.6) * total.cells and total.mixed >= 0.7 * total.cells
-    bounded = abs(np.log(state.pose.scale / state.initial.scale)) < np.log(_SCALE_CHANGE)
-    if not (alike and agreed and bounded and state.directions.determined.size):
-        return Match(Status.NO_MATCH, likeness=likeness)
-    if not state.settled:
-        return Match(Status.NOT_CONVERGED, likeness=likeness)
-
+def _accepted(state: Descent, model: str) -> Match:
     offsets, normals, gaps = state.last.smooth_cells(_MOST_CELLS)
     gaps = gaps + ((displacements(offsets) @ state.last_step) * normals).sum(1)
     covariance, loose = state.covariance() * _correlation(state), state.directions.undetermined
     filled = loose @ loose.T * (covariance * state.mass).sum()
     keep = np.eye(7) - loose @ loose.T @ state.mass
     result = Match(
-        Status.PARTIAL if partial else Status.OK,
+        Status.PARTIAL if loose.size else Status.OK,
         state.pose,
         state.centre,
         state.mass,
         covariance,
         propagate(keep.T, _inverse(covariance + filled)),
         loose,
-        int(total.cells),
+        int(state.last.total.cells),
         state.side,
-        likeness,
-        SmoothCells(offsets + state.centre, normals, gaps),
+        cells=SmoothCells(offsets + state.centre, normals, gaps),
     )
     return result if model == state.model else _narrowed(result, state, model)
 
@@ -141,7 +134,7 @@ def _inverse(covariance: _Matrix) -> _Matrix:
     return np.linalg.pinv(covariance * units, 1e-13, hermitian=True) * units
 
 
-def _correlation(state: fine.Descent) -> float:
+def _correlation(state: Descent) -> float:
     """How much more the patches disagree than independent cells would: a jackknife over the patches."""
     pulls, total = state.last.gradients @ state.directions.determined, state.last.total
     if len(pulls) < 2:
@@ -150,7 +143,7 @@ def _correlation(state: fine.Descent) -> float:
     return max(1.0, float(spread * total.agreement / max(total.pull, 1e-300)))
 
 
-def _narrowed(rigid: Match, state: fine.Descent, model: str) -> Match:
+def _narrowed(rigid: Match, state: Descent, model: str) -> Match:
     """The least-squares solution of the same equations within a model that has fewer unknowns."""
     found, centre, change = state.last, rigid.centre, rigid.transform @ state.initial.inverse()
     firm, _, loose = split_directions(

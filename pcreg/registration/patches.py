@@ -30,7 +30,7 @@ class Patches:
     axes: Float[np.ndarray, "3 3"]  # rows: two across the overlap, and one through it
 
     def some(self, count: int) -> "Patches":
-        chosen = _spread(len(self.sides), count)
+        chosen = spread(len(self.sides), count)
         points = aligned_empty((len(chosen), *self.points.shape[1:]), self.points.dtype)
         self.points.take(chosen, 0, points, "clip")
         return Patches(
@@ -38,7 +38,7 @@ class Patches:
         )
 
 
-def _spread(count: int, most: int) -> Int[np.ndarray, " most"]:
+def spread(count: int, most: int) -> Int[np.ndarray, " most"]:
     """Numbers below `count`, evenly spread but in step with no row of patches."""
     return np.sort(np.argsort((np.arange(count) + 0.3) * 0.6180339887 % 1)[:most])
 
@@ -176,7 +176,7 @@ def _split(load: Float[np.ndarray, "w h"], size: int, most: int) -> tuple[Int[np
     if count <= most:
         return patch, count
     renumbered = np.full(count + 1, most)
-    renumbered[_spread(count, most)] = np.arange(most)
+    renumbered[spread(count, most)] = np.arange(most)
     return renumbered[patch], most
 
 

@@ -7,6 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import pcreg
 from pcreg import PcregWarning, Status, simulate
@@ -213,3 +214,19 @@ def test_real_street_scans_reach_their_reference_pose(data):
         miss(result, pcreg.read(folder / "source.ply").points, np.loadtxt(folder / "T_target_source.txt"))
         < 0.06
     )
+
+
+def forest(seed, random, count=60_000):
+    """A closed canopy, with returns from deep inside it: any two such woods are much alike."""
+    xy, trees = random.uniform(0, 150, (count, 2)), np.random.default_rng(seed).uniform(0, 150, (900, 3))
+    distance, nearest = KDTree(trees[:, :2]).query(xy)
+    return np.c_[xy, 15 + trees[nearest, 2] / 25 - 1.5 * distance - random.exponential(2, count)]
+
+
+def test_another_forest_is_no_match_and_the_same_one_is():
+    random = np.random.default_rng(12)
+    same = pcreg.register(forest(0, random) + np.array([2, 1, 1]), forest(0, random))
+    assert same.transform.apply([77, 76, 11]) == pytest.approx([75, 75, 10], abs=0.1)
+    with pytest.warns(PcregWarning):
+        others = pcreg.register([forest(seed, random) for seed in (1, 2, 3)], forest(0, random))
+    assert (others.status == Status.NO_MATCH).all()
