@@ -28,6 +28,7 @@ class Descent:
     passes: int = 0
     settled: bool = False
     fewest_loose: int = 0
+    grids: int = 2  # passes that are averaged at the end
     patches: Patches = field(init=False)  # of all the points
     side: float = field(init=False)
     last: Pass = field(init=False)
@@ -48,9 +49,9 @@ class Descent:
         return self.length(as_motion(self.pose @ pose.inverse(), self.centre))
 
     def covariance(self) -> Float[np.ndarray, "7 7"]:
-        """Of the solution, were the cells independent. Averaging the grids leaves 0.6 of one's variance."""
+        """Of the solution, were the cells independent. The gain from more grids was measured."""
         firm, total = self.directions.determined / self.response, self.last.total
-        return 0.6 * firm @ firm.T * max(total.pull / max(total.agreement, 1), 1e-4)
+        return (0.2 + 0.64 / self.grids) * firm @ firm.T * max(total.pull / max(total.agreement, 1), 1e-4)
 
     def noise(self) -> float:
         return float(np.sqrt((self.covariance() * self.mass).sum()))

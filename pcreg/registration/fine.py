@@ -16,7 +16,7 @@ from pcreg.transform import Transform
 _SAMPLE = 15_000  # points of both clouds in the overlap, at the coarsest level
 _LEVEL_RATIO = 24  # the most that the points may multiply from one level to the next
 _MOST_PATCHES = 192
-_GRIDS = 2  # passes that are averaged at the end
+_THOROUGH_PATCHES = 100  # spent on up to eight grids, which leave a quarter less error than two
 _WEAK = 0.55  # the share of a direction's weight that is not noise
 _MOST_SLACK = 0.04  # in cell sides
 # How much wider than the sample's own the first cells are.
@@ -32,6 +32,7 @@ def descend(
     widenings: tuple[float, ...],
     voxel: float,
     start: Transform,
+    thorough: bool,
 ) -> Job[Descent | None]:
     """None if the clouds share no ground. `voxel` is the side of the voxels that they were thinned to.
 
@@ -72,6 +73,7 @@ def descend(
         if len(patches.sides) > 8:
             few = patches.some(4)
             yield from _approach(state, few, few.sides, tolerance=0, noises=4)
+        state.grids = int(np.clip(thorough * _THOROUGH_PATCHES // len(patches.sides), 2, 8))
         yield from _polish(state, patches)
         if state.distance_from(cut_at) < 2 * state.side:
             break
@@ -121,7 +123,7 @@ def _polish(state: Descent, patches: Patches) -> Job[None]:
 def _settle(state: Descent) -> Job[None]:
     """Iterate until the steps are noise, then average over a few grids."""
     averaged, state.settled = 1, False
-    for _ in range(16):
+    for _ in range(14 + state.grids):
         yield from state.look(state.patches, state.patches.sides)
         state.patches = replace(state.patches, sides=_resized(state.patches.sides, state.last.by_patch))
         length, noise, total = state.step(1 / averaged), state.noise(), state.last.total
@@ -130,8 +132,8 @@ def _settle(state: Descent) -> Job[None]:
         if total.agreement < 0.65 * total.cells and state.slack < _MOST_SLACK * state.side and not state.blur:
             state.slack = min(max(2 * state.slack, 0.01 * state.side), _MOST_SLACK * 1.01 * state.side)
             quiet = False
-        averaged = averaged + 1 if quiet else 1
-        if averaged > _GRIDS:
+        averaged = averaged + 1 if quiet else 1 + averaged // 3
+        if averaged > state.grids:
             state.settled = True
             return
 

@@ -73,9 +73,18 @@ class Match:
 
 
 def match(
-    source: Points, target: Points, initial: Transform, model: str, dtype: np.dtype, persist: bool = True
+    source: Points,
+    target: Points,
+    initial: Transform,
+    model: str,
+    dtype: np.dtype,
+    persist: bool = True,
+    thorough: bool = False,
 ) -> Job[Match]:
-    """Start with wide cells. If that fails and `persist` is set, try narrow ones, then very wide ones."""
+    """Start with wide cells. If that fails and `persist` is set, try narrow ones, then very wide ones.
+
+    `thorough` averages more grids, for callers whose time goes on reading and writing anyway.
+    """
     if min(len(thinned(source, 1024)), len(thinned(target, 1024))) < FEWEST_POINTS:
         return Match(Status.TOO_FEW_POINTS)
     if not np.isfinite(initial.matrix).all():
@@ -86,10 +95,12 @@ def match(
     widest, results = "similarity" if model == "similarity" else "rigid", []
     for widenings, per_voxel in attempts if persist else attempts[:1]:
         x, y, voxel = evened(source, target, initial.scale, per_voxel) if per_voxel else (source, target, 0.0)
-        state = yield from fine.descend(x, y, initial, widest, dtype, widenings, voxel, initial)
+        state = yield from fine.descend(x, y, initial, widest, dtype, widenings, voxel, initial, thorough)
         if state and voxel and not scan:
             # Evening only helps to find the way. It blurs a forest until any place looks alike.
-            state = yield from fine.descend(source, target, initial, widest, dtype, (), 0.0, state.pose)
+            state = yield from fine.descend(
+                source, target, initial, widest, dtype, (), 0.0, state.pose, thorough
+            )
         status = yield from verdict(state, scan)
         if state is None:
             results.append(Match(status))

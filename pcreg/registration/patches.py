@@ -14,7 +14,7 @@ from pcreg.registration.sampling import Points, box, covered_area, dice, flat_ax
 from pcreg.transform import Transform
 
 PATCH_SIZES = (1024, 8192)
-POINTS_PER_COLUMN = 9.5  # of the sparser cloud
+POINTS_PER_COLUMN = 8.5  # of the sparser cloud
 _POINTS_PER_BLOCK = 10
 _MOST_BLOCKS_ACROSS, _MOST_BLOCKS = 2048, 1_000_000
 _DENSITY_RATIO = 5  # past this, more points in the denser cloud cost time and add nothing

@@ -149,7 +149,7 @@ def _match_batch(
         if pair.coarse:
             found = yield from search(source, target, pair.start, pair.model, engine)
         else:
-            found = yield from match(source, target, pair.start, pair.model, engine.dtype)
+            found = yield from match(source, target, pair.start, pair.model, engine.dtype, thorough=True)
         if found.status == Status.TOO_FEW_POINTS and not pair.coarse:
             found = Match(Status.NO_OVERLAP)
         workspace.save(key, _as_record(found))
