@@ -16,10 +16,11 @@ import pcreg
 from benchmarks.clouds import Case, lands, scans, shifted, spacing
 from pcreg import io, simulate
 from pcreg.bench.clock import once
+from pcreg.registration.sampling import voxel_side
 from pcreg.simulate import Matrix, Points
 
 CASES = 4
-VOXELS = (2, 4, 8)  # in point spacings
+VOXEL_COUNTS = (2500, 8000)  # in the target; with more, RANSAC takes minutes
 NEAR = 3  # voxels
 
 
@@ -56,10 +57,10 @@ def _ransac(source: Points, target: Points, voxel: float) -> Matrix:
         ).transformation
 
 
-def _peer(search: Callable[..., Matrix], cases: list[Case], step: float) -> tuple[int, float]:
+def _peer(search: Callable[..., Matrix], cases: list[Case]) -> tuple[int, float]:
     """The cases found and the mean time, at the voxel that finds most, and then is quickest."""
     results = []
-    for voxel in step * np.array(VOXELS):
+    for voxel in (voxel_side(cases[0].target, count) for count in VOXEL_COUNTS):
         found = seconds = 0
         for case in cases:
             a, b = case.source.mean(0), case.target.mean(0)
@@ -70,8 +71,8 @@ def _peer(search: Callable[..., Matrix], cases: list[Case], step: float) -> tupl
     return max(results, key=lambda result: (result[0], -result[1]))
 
 
-def _clouds(random: np.random.Generator) -> Iterator[tuple[str, list[Case], float, float]]:
-    """A name, the cases, the spacing of the points, and how near pcreg must come."""
+def _clouds(random: np.random.Generator) -> Iterator[tuple[str, list[Case], float]]:
+    """A name, the cases, and how near pcreg must come."""
     for land in lands():
         cases = [land.halves(random) for _ in range(CASES)]
         turns = [
@@ -81,18 +82,17 @@ def _clouds(random: np.random.Generator) -> Iterator[tuple[str, list[Case], floa
         cases = [
             c.misplaced(t.matrix @ shifted(-c.source.mean(0))) for c, t in zip(cases, turns, strict=True)
         ]
-        step = spacing(cases[0].target)
-        yield land.name, cases, step, 0.05 + 0.1 * step
+        yield land.name, cases, 0.05 + 0.1 * spacing(cases[0].target)
     for name, case in scans():
         aways = [
             simulate.misplacement(random, np.zeros(3), 50, random.uniform(30, 180)) for _ in range(CASES)
         ]
-        yield name, [case.misplaced(away) for away in aways], 0.1, 0.1
+        yield name, [case.misplaced(away) for away in aways], 0.1
 
 
 def run(out: Path) -> list[dict[str, Any]]:
     rows = []
-    for name, cases, step, near in _clouds(np.random.default_rng(0)):
+    for name, cases, near in _clouds(np.random.default_rng(0)):
         search = partial(pcreg.register, coarse=True, device="cpu")
         search(*cases[0][:2])
         results, seconds = zip(*(once(partial(search, *case[:2])) for case in cases), strict=True)
@@ -101,6 +101,6 @@ def run(out: Path) -> list[dict[str, Any]]:
         row = {"cloud": name, "cases": len(cases), "found": int(right.sum()), "s": float(np.mean(seconds))}
         row["wrong but OK"] = int((claimed & ~right).sum())
         for peer, method in (("KISS-Matcher", _kiss), ("RANSAC", _ransac)):
-            row[f"{peer} found"], row[f"{peer} s"] = _peer(method, cases, step)
+            row[f"{peer} found"], row[f"{peer} s"] = _peer(method, cases)
         rows.append(row)
     return rows

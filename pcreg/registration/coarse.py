@@ -21,14 +21,15 @@ from pcreg.transform import Transform
 _ABOVE, _INSIDE = 100.0, 0.1  # viewpoints, in radii above the middle
 # Voxels in the smaller cloud, then the source's viewpoint and the target's. The likeliest come first.
 _TRIES = (
-    (3000, _ABOVE, _ABOVE),
+    (2200, _ABOVE, _ABOVE),
+    (6000, _ABOVE, _ABOVE),
     (3000, _INSIDE, _INSIDE),
-    (8000, _ABOVE, _ABOVE),
     (3000, -_ABOVE, _ABOVE),
     (8000, _INSIDE, _INSIDE),
     (20000, _ABOVE, _ABOVE),
 )
 _SCALES = (1.0, 0.76, 1.32, 0.57, 1.74)  # features survive a fifth more or less
+_POINTS = 12 * _TRIES[0][0]  # that make the first try's voxels
 _SIZE_RATIO = 6  # the most voxels in the larger cloud, for each in the smaller
 _CONVINCING = 0.8  # a likeness below this might be a room's symmetry, so the search goes on
 
@@ -63,14 +64,17 @@ def _guesses(
     @cache
     def described(which: int, voxel: float, height: float) -> Keypoints:
         return keypoints(
-            thinned(clouds[which], int(12 * 3000 * (side(which, 3000) / voxel) ** 2) + 1000), voxel, height
+            thinned(clouds[which], int(_POINTS * (side(which, _TRIES[0][0]) / voxel) ** 2) + 1000),
+            voxel,
+            height,
         )
 
     tried = set()
     for count, *heights in _TRIES[:4] if free_scale else _TRIES:
         for scale in initial.scale * np.array(_SCALES if free_scale else [1]):
-            sides = [(scale * side(0, n), side(1, n)) for n in (count, _SIZE_RATIO * count)]
-            voxel = max(min(sides[0]), max(sides[1]) if max(sides[0]) > 2 * min(sides[0]) else 0)
+            voxel, larger = sorted((scale * side(0, count), side(1, count)))
+            if larger > 2 * voxel:
+                voxel = max(voxel, scale * side(0, _SIZE_RATIO * count), side(1, _SIZE_RATIO * count))
             if (voxel, scale, *heights) in tried:
                 continue
             tried.add((voxel, scale, *heights))

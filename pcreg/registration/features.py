@@ -9,7 +9,7 @@ from pcreg.io import import_open3d
 from pcreg.registration.sampling import Points, box, voxel_means
 
 _NORMAL_RADIUS, _FEATURE_RADIUS = 2.5, 5.0  # in voxels
-_MOST_PAIRS = 4000
+_PAIRS = (1024, 4096)  # two of the robust fit's padded sizes, each of which takes seconds to compile
 
 
 class Keypoints(NamedTuple):
@@ -52,10 +52,9 @@ def alike(source: Keypoints, target: Keypoints) -> tuple[Points, Points]:
     if len(source.points) > len(target.points):
         return alike(target, source)[::-1]
     partner, distance, rival = _nearest(source.features, target.features)
+    count = min(_PAIRS[len(partner) > _PAIRS[1]], len(partner) // 2)
     # A pair that is also the best for its other end comes first.
-    chosen = np.argsort(distance / np.maximum(rival[partner], 1e-6), kind="stable")[
-        : min(_MOST_PAIRS, len(partner) // 2)
-    ]
+    chosen = np.argsort(distance / np.maximum(rival[partner], 1e-6), kind="stable")[:count]
     return source.points[chosen], target.points[partner[chosen]]
 
 

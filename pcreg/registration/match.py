@@ -10,7 +10,7 @@ from pcreg.registration import fine
 from pcreg.registration.descent import Descent
 from pcreg.registration.directions import nearest_in_model, split_directions
 from pcreg.registration.driver import Job
-from pcreg.registration.sampling import Points, evened, is_uneven, thinned
+from pcreg.registration.sampling import Points, box, evened, is_uneven, thinned
 from pcreg.registration.verdict import likeness, plain_verdict, verdict
 from pcreg.solvers.motion import as_motion, as_transform, displacements, propagate
 from pcreg.status import Status
@@ -89,6 +89,8 @@ def match(
         return Match(Status.TOO_FEW_POINTS)
     if not np.isfinite(initial.matrix).all():
         return Match(Status.NOT_FINITE)
+    if _far_apart(source, target, initial):
+        return Match(Status.NO_OVERLAP)
     scan = is_uneven(source) or is_uneven(target)
     attempts = [(fine.WIDE, 8 * scan), (fine.NARROW, 8 * scan), (fine.WIDEST, 24 if scan else 3)]
     # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
@@ -115,6 +117,14 @@ def match(
         if result.status == Status.OK or (result.found and result.likeness > 0.9):
             break
     return min(results, key=lambda result: (not result.found, result.status * result.found, -result.likeness))
+
+
+def _far_apart(source: Points, target: Points, pose: Transform) -> bool:
+    (low, high), (other_low, other_high) = box(pose.apply(thinned(source, 512))), box(thinned(target, 512))
+    smaller = min((high - low).max(), (other_high - other_low).max())
+    larger = max((high - low).max(), (other_high - other_low).max())
+    # A sample's bounds fall a little short of its cloud's.
+    return bool(np.maximum(low - other_high, other_low - high).max() > smaller / 2 + larger / 10)
 
 
 def _accepted(state: Descent, model: str) -> Match:

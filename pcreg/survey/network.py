@@ -128,7 +128,9 @@ class System:
         self._free = np.flatnonzero(free)
         self.design = _design(network, poses)[:, self._free]
         # Damping each step leaves whatever nothing measures where it started, and biases nothing else.
-        self._damping = network.map_masses / (_DAMPING * network.side) ** 2
+        # A large network has softer ways to bend, which the damping must not stiffen.
+        reach = _DAMPING * network.side * max(1, np.sqrt(len(free)) / 5)
+        self._damping = network.map_masses / reach**2
         normal = (
             self.design.T @ self.design + self._diagonal(network.stiffness + self._damping)[:, self._free]
         )
