@@ -8,10 +8,20 @@ from jaxtyping import Bool, Float, Int
 from pcreg.registration.directions import MODELS, nearest_in_model
 from pcreg.solvers.motion import propagate
 from pcreg.survey.loops import contradicted, groups, spanning_poses
-from pcreg.survey.network import Anchors, Blocks, Edges, Network, System, lengths, residuals, solve
+from pcreg.survey.network import (
+    Anchors,
+    Blocks,
+    Edges,
+    Network,
+    System,
+    lengths,
+    own_weights,
+    residuals,
+    solve,
+)
 from pcreg.transform import Transform
 
-_UNKNOWN, _PIN = 0.1, 0.02  # standard deviations, in cell sides
+_UNKNOWN, _PIN, _FINEST = 0.1, 0.02, 0.005  # standard deviations, in cell sides
 
 Loose = dict[int, Float[np.ndarray, "7 u"]]
 
@@ -98,12 +108,14 @@ def _undetermined(network: Network, group: Int[np.ndarray, " bodies"]) -> Loose:
     if core.all():
         return {}
     covariances = System(replace(network, held=core), network.start).freedom()
-    # A core of one is no better placed than its neighbours place it.
-    if (lone := core & ~is_held & (np.bincount(rigid)[rigid] == 1)).any():
-        covariances += System(replace(network, held=~lone), network.start).freedom()
     free, loose = np.eye(7)[:, network.unknowns], {}
-    lower = np.linalg.cholesky(propagate(free.T, network.map_masses))
-    variances, axes = np.linalg.eigh(propagate(lower.mT @ free.T, covariances))
+    covariances, masses = propagate(free.T, covariances), propagate(free.T, network.map_masses)
+    # Pairs on flat ground differ a little in what they call level, and their very precise heights would
+    # pass that off as a fix on position. This also rates a core of one by its neighbours.
+    alone = np.linalg.inv(propagate(free.T, own_weights(network, _FINEST)) + masses / network.side**2)
+    covariances[~network.held] += alone[~network.held]
+    lower = np.linalg.cholesky(masses)
+    variances, axes = np.linalg.eigh(propagate(lower.mT, covariances))
     for body in np.flatnonzero(variances[:, -1] > (_UNKNOWN * network.side) ** 2).tolist():
         chosen = axes[body][:, variances[body] > (_UNKNOWN * network.side) ** 2]
         loose[body] = free @ np.linalg.solve(lower[body].T, chosen)

@@ -182,15 +182,29 @@ def residuals(network: Network, poses: Transform) -> Float[np.ndarray, " rows"]:
     return np.r_[(edges.root @ edges.misfits(poses)[..., None]).ravel(), gaps]
 
 
-def _design(network: Network, poses: Transform) -> sparse.csr_array:
-    edges, anchors, centres = network.edges, network.anchors, each_moved(poses, network.centres)
+def _edge_slopes(network: Network, poses: Transform) -> Float[np.ndarray, "m 2 7 7"]:
+    """How each edge's rows change as its source moves, and as its target does."""
+    edges, centres = network.edges, each_moved(poses, network.centres)
     place, root = (
         each_moved(poses[edges.target], edges.centre),
         edges.root @ _to_own_frame(poses[edges.target]),
     )
-    blocks = np.stack(
-        [root @ recentre(place - centres[edges.source]), -root @ recentre(place - centres[edges.target])], 1
-    )
+    source, target = (root @ recentre(place - centres[end]) for end in (edges.source, edges.target))
+    return np.stack([source, -target], 1)
+
+
+def own_weights(network: Network, finest: float) -> Blocks:
+    """Each body's normal matrix with its neighbours held, were no edge surer than `finest` cell sides."""
+    edges, weights = network.edges, np.zeros_like(network.masses)
+    trust = np.minimum(edges.sigmas / (finest * edges.side[:, None]), 1)
+    slopes = _edge_slopes(network, network.start) * trust[:, None, :, None]
+    np.add.at(weights, np.c_[edges.source, edges.target], slopes.mT @ slopes)
+    return weights
+
+
+def _design(network: Network, poses: Transform) -> sparse.csr_array:
+    edges, anchors, centres = network.edges, network.anchors, each_moved(poses, network.centres)
+    blocks = _edge_slopes(network, poses)
     levers = displacements(each_moved(poses[anchors.body], anchors.surface) - centres[anchors.body])
     parts = (
         (blocks.reshape(-1, 7, 7), np.c_[edges.source, edges.target].ravel(), 2 * np.arange(len(edges) + 1)),

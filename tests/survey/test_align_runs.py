@@ -1,4 +1,4 @@
-"""Resuming, locking, a full disk and clusters. Every cluster here is the test's own, on the loopback address."""
+"""Resuming, locking, a full disk and clusters. Each cluster is the test's own, on the loopback address."""
 
 import errno
 import os

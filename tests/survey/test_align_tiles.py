@@ -92,7 +92,11 @@ def test_flat_ground_is_partial_and_does_not_slide(tmp_path, fixed):
             ("shift along x", "shift along y", "turn about z"),
         )
         assert np.abs(tile.shift[:2]).max() < 0.01
-    assert survey.tiles[1].shift[2] - survey.tiles[0].shift[2] == pytest.approx(-0.2, abs=0.003)
+    a, b = (
+        moved(tile.matrix, ORIGIN + np.array([45, 30, z]))
+        for tile, z in zip(survey.tiles, (0, 0.2), strict=False)
+    )
+    assert a[2] == pytest.approx(b[2], abs=0.003)
 
 
 def test_an_aligned_survey_is_left_no_worse(tmp_path):
@@ -131,7 +135,7 @@ def test_heights_in_feet_give_the_answer_of_metres(tmp_path):
 
 def test_noise_and_other_classes_stay_out_of_the_matching_but_move(tmp_path):
     truths = block(tmp_path, 2, 1)
-    for number, (name, (points, truth)) in enumerate(truths.items()):
+    for number, (name, (points, _)) in enumerate(truths.items()):
         # Two ghosts of the surface, which lie differently in the two tiles and outnumber it.
         las = laspy.read(
             write_las(tmp_path / name, np.r_[points, *[points + np.array([0, 0, 0.5 * number])] * 2])
@@ -140,6 +144,7 @@ def test_noise_and_other_classes_stay_out_of_the_matching_but_move(tmp_path):
         las.write(tmp_path / name)
     pcreg.align(tmp_path, tmp_path / "out", fixed=FIXED, classes="2,6")
     assert worst_error(tmp_path / "out", truths) < 0.03
+    points, truth = truths[name]
     ghost = pcreg.read(tmp_path / "out/tiles" / name).points[-len(points) :]
     assert np.abs(ghost - moved(truth, points) - [0, 0, 0.5]).max() < 0.06
 
