@@ -16,7 +16,7 @@ from pcreg.transform import Transform
 _SAMPLE = 15_000  # points of both clouds in the overlap, at the coarsest level
 _LEVEL_RATIO = 24  # the most that the points may multiply from one level to the next
 _MOST_PATCHES = 192
-_THOROUGH_PATCHES = 100  # spent on up to eight grids, which leave a quarter less error than two
+_THOROUGH_PATCHES = 48  # spent on up to eight grids, which leave a quarter less error than two
 _WEAK = 0.55  # the share of a direction's weight that is not noise
 _MOST_SLACK = 0.04  # in cell sides
 # How much wider than the sample's own the first cells are.
