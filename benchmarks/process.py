@@ -17,7 +17,7 @@ from pcreg import read, simulate
 from pcreg.bench.clock import once
 
 FIXED = "t0_0.laz"
-GROWTH = [(3, 3, 200), (10, 9, 200), (2, 1, 1825), (3, 3, 1825)]  # columns, rows, and metres at 6 points a m²
+GROWTH = [(3, 3, 200), (10, 9, 200), (2, 1, 1825)]  # columns, rows, and metres at 6 points a m²
 
 
 def _watch(command: list[Any], cache: Path) -> tuple[float, float]:

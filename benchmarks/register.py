@@ -83,6 +83,8 @@ def _plot(rows: list[dict[str, Any]], path: Path) -> None:
         )
     left.set(xlabel="milliseconds, warm", ylabel="true error (mm)", title="Lower left is better")
     right.set(xlabel="points in each cloud", ylabel="milliseconds, warm", title="Growth, on simulated land")
+    left.xaxis.set_minor_formatter("{x:g}")
+    left.xaxis.set_major_formatter("{x:g}")
     right.legend(frameon=False)
     figure.savefig(path, dpi=100)
 
