@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import small_gicp
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import pcreg
 from benchmarks.clouds import Case, lands, scans, shifted, simulated, spacing
@@ -83,6 +84,7 @@ def _plot(rows: list[dict[str, Any]], path: Path) -> None:
         )
     left.set(xlabel="milliseconds, warm", ylabel="true error (mm)", title="Lower left is better")
     right.set(xlabel="points in each cloud", ylabel="milliseconds, warm", title="Growth, on simulated land")
+    left.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
     left.xaxis.set_minor_formatter("{x:g}")
     left.xaxis.set_major_formatter("{x:g}")
     right.legend(frameon=False)
