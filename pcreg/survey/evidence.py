@@ -22,7 +22,7 @@ from pcreg.transform import Transform
 
 _MOST_CELLS = 400_000  # over the whole survey
 _SECTION_SIDES, _SECTION_POINTS = 16, 1500
-_CLEARLY_WORSE = 1.02
+_SLIGHT = 0.02  # of the separation
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,14 @@ def never_worse(
     network, groups = adjustment.network, adjustment.groups
     group_of = groups[[link.ends[0] for link in links]]
     certain = lengths(as_motion(adjustment.poses, network.centres), network.masses) > 3 * adjustment.sigmas
+    # A cell says nothing of how well the clouds fitted while they were a cell's width apart.
+    edges = network.edges
+    far = groups[edges.source[lengths(as_motion(edges.measured, edges.centre), edges.mass) > edges.side / 2]]
     worse = []
-    for group in np.unique(group_of).tolist():
+    for group in np.setdiff1d(group_of, far).tolist():
         before, after = separations.overall(group_of == group)
-        worse += [group] if after > before * (_CLEARLY_WORSE if certain[groups == group].any() else 1) else []
+        chance = max(_SLIGHT, 1 / np.sqrt(separations.counts[group_of == group].sum() + 1))
+        worse += [group] if after > before * (1 + chance * certain[groups == group].any()) else []
     poses = Transform.from_matrix(
         np.where(np.isin(groups, worse)[:, None, None], np.eye(4), adjustment.poses.matrix)
     )
