@@ -95,8 +95,8 @@ def _crowns(seed: int, xy: Plan, random: np.random.Generator) -> Float[np.ndarra
 
 def sample(
     seed_of_land: int,
-    low: Float[ArrayLike, "2"],
-    high: Float[ArrayLike, "2"],
+    low: Float[Any, "2"],
+    high: Float[Any, "2"],
     density: float,
     random: np.random.Generator,
     noise: float = 0.02,
@@ -110,15 +110,15 @@ def sample(
     return np.c_[xy, height] + random.normal(0, noise, (len(xy), 3)) + ORIGIN
 
 
-def ground_height(seed_of_land: int, xy: Float[ArrayLike, "n 2"]) -> Float[np.ndarray, " n"]:
+def ground_height(seed_of_land: int, xy: Float[Any, "n 2"]) -> Float[np.ndarray, " n"]:
     """The height of the bare ground at map coordinates."""
     return _terrain(seed_of_land, np.atleast_2d(xy) - ORIGIN[:2]) + ORIGIN[2]
 
 
 def open_ground(
     seed_of_land: int,
-    low: Float[ArrayLike, "2"],
-    high: Float[ArrayLike, "2"],
+    low: Float[Any, "2"],
+    high: Float[Any, "2"],
     count: int,
     random: np.random.Generator,
 ) -> Points:
@@ -132,7 +132,7 @@ def open_ground(
 
 
 def misplacement(
-    random: np.random.Generator, centre: Float[ArrayLike, "3"], metres: float, degrees: float
+    random: np.random.Generator, centre: Float[Any, "3"], metres: float, degrees: float
 ) -> Matrix:
     """A turn of `degrees` about a random axis through `centre`, and a shift of `metres` in any direction."""
     axis, direction = (vector / np.linalg.norm(vector) for vector in random.normal(size=(2, 3)))
@@ -146,7 +146,7 @@ def moved(matrix: Matrix, points: Points) -> Points:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-def true_error(estimate: Float[ArrayLike, "4 4"], truth: Matrix, points: Points) -> float:
+def true_error(estimate: Float[Any, "4 4"], truth: Matrix, points: Points) -> float:
     """The RMS distance between where two matrices put the points."""
     return float(np.sqrt((moved(np.asarray(estimate) - truth, points) ** 2).sum(1).mean()))
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.errors import InputError, require_choice
 
@@ -110,7 +109,7 @@ class Transform:
         return cls(1.0, np.eye(3), np.zeros(3))
 
     @classmethod
-    def from_matrix(cls, matrix: Float[ArrayLike, "*batch 4 4"]) -> Transform:
+    def from_matrix(cls, matrix: Float[Any, "*batch 4 4"]) -> Transform:
         """Split a 4×4 matrix. One that shears or mirrors is refused; NaN passes through."""
         m = _floats(matrix)
         if m.shape[-2:] != (4, 4):
@@ -130,9 +129,9 @@ class Transform:
     @classmethod
     def from_gibbs(
         cls,
-        gibbs: Float[ArrayLike, "*batch 3"],
-        scale: Float[ArrayLike, "*batch"] = 1,
-        translation: Float[ArrayLike, "*batch 3"] = 0,
+        gibbs: Float[Any, "*batch 3"],
+        scale: Float[Any, "*batch"] = 1,
+        translation: Float[Any, "*batch 3"] = 0,
     ) -> Transform:
         """`R = (I − [v])⁻¹ (I + [v])`, where `v` is the axis times the tangent of half the angle."""
         v, shift = _floats(gibbs), _floats(translation)
@@ -180,7 +179,7 @@ class Transform:
     def _linear(self) -> Float[Any, "*batch 3 3"]:
         return self.scale[..., None, None] * self.rotation
 
-    def apply(self, points: Float[ArrayLike, "... 3"]) -> Float[Any, "... 3"]:
+    def apply(self, points: Float[Any, "... 3"]) -> Float[Any, "... 3"]:
         """Move one point (3,), a cloud (N, 3), or a cloud for each transform of a batch (B, N, 3)."""
         x = _floats(points)
         if x.shape[-1:] != (3,):

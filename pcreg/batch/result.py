@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.batch import weighted
 from pcreg.batch.devices import Engine
@@ -69,7 +68,7 @@ class Fit:
             jacobian[..., 1:, :3] = (np.eye(3) - cross_matrix(v) + v[..., :, None] * v[..., None, :]) / 2
             return propagate(jacobian, self.covariance[..., 3:, 3:])
 
-    def covariance_at(self, points: Float[ArrayLike, "... m 3"]) -> Float[np.ndarray, "*batch m 3 3"]:
+    def covariance_at(self, points: Float[Any, "... m 3"]) -> Float[np.ndarray, "*batch m 3 3"]:
         """Of these source points once transformed, from the uncertainty of the parameters alone."""
         x, batch = np.asarray(points, np.float64), np.shape(self.sigma0)
         if x.ndim < 2 or x.shape[-1] != 3 or x.shape[:-2] not in ((), batch):

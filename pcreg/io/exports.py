@@ -1,10 +1,10 @@
 """A transform in the forms that PROJ, PDAL and CloudCompare take, at full precision."""
 
 import json
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.errors import require_choice
 from pcreg.io.motion import Matrix, Motion, distortion
@@ -28,7 +28,7 @@ EXPORT_CAUTIONS = {
 }
 
 
-def export_text(matrix: Float[ArrayLike, "4 4"], kind: str) -> str:
+def export_text(matrix: Float[Any, "4 4"], kind: str) -> str:
     """Text that the tool reads as it stands. Show `EXPORT_CAUTIONS[kind]` beside it."""
     require_choice("the kind of export", kind, EXPORT_CAUTIONS)
     checked = Motion(matrix).matrices[0]

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.errors import InputError, PcregWarning
 from pcreg.io import fields
@@ -122,7 +121,7 @@ def stream(path: str | Path, classes: Collection[int] | None = None) -> Iterator
 
 
 def write_moved(
-    path: str | Path, output: str | Path, matrices: Float[ArrayLike, "*k 4 4"], choose: Chooser | None = None
+    path: str | Path, output: str | Path, matrices: Float[Any, "*k 4 4"], choose: Chooser | None = None
 ) -> Written:
     """Write the cloud moved, in the format that `output` names, whole or not at all.
 

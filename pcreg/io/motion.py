@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.errors import InputError
 from pcreg.io.cloud import Chooser, Chunk
@@ -15,7 +14,7 @@ Vectors = Float[np.ndarray, "n 3"]
 
 
 class Motion:
-    def __init__(self, matrices: Float[ArrayLike, "*k 4 4"], choose: Chooser | None = None) -> None:
+    def __init__(self, matrices: Float[Any, "*k 4 4"], choose: Chooser | None = None) -> None:
         stack = np.asarray(matrices, np.float64)
         if stack.ndim not in (2, 3) or stack.shape[-2:] != (4, 4):
             raise InputError(f"matrices must have shape (4, 4) or (K, 4, 4); got {stack.shape}")

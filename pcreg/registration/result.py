@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.registration.directions import in_words
 from pcreg.registration.match import Match, separation
@@ -32,7 +31,7 @@ class Registration:
         """Of tx ty tz, rx ry rz (radians, a small turn after R) and s. Nil in undetermined directions."""
         return parameter_covariance(self._covariance, self._centre, self.transform)
 
-    def covariance_at(self, points: Float[ArrayLike, "... 3"]) -> Float[np.ndarray, "... 3 3"]:
+    def covariance_at(self, points: Float[Any, "... 3"]) -> Float[np.ndarray, "... 3 3"]:
         """The covariance of these source points once moved, from the parameters alone."""
         offsets = self.transform.apply(np.atleast_2d(points)) - self._centre[..., None, :]
         covariances = propagate(displacements(offsets), self._covariance[..., None, :, :])

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from pcreg.report.scales import ticks
 
@@ -63,7 +63,7 @@ class Plot:
     marks: list[Mark] = field(default_factory=list)
     labels: list[Label] = field(default_factory=list)
 
-    def pixels(self, points: Float[ArrayLike, "... 2"]) -> Float[np.ndarray, "... 2"]:
+    def pixels(self, points: Float[Any, "... 2"]) -> Float[np.ndarray, "... 2"]:
         share = (np.asarray(points, float) - self.low) / (self.high - self.low)
         return share * [self.width, -self.height] + [0, self.height]
 
@@ -82,7 +82,7 @@ class Plot:
         if path:
             self.marks.append(Mark(style, path, tooltip))
 
-    def write(self, style: str, at: Float[ArrayLike, "2"], text: str) -> None:
+    def write(self, style: str, at: Float[Any, "2"], text: str) -> None:
         x, y = np.asarray(at, float).round(1)
         self.labels.append(Label(style, x, y, text))
 

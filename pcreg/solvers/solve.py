@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from pcreg.errors import InputError
 from pcreg.solvers import general
@@ -15,9 +15,9 @@ from pcreg.solvers.motion import parameter_covariance
 from pcreg.status import Status
 from pcreg.transform import Transform
 
-_Points = Float[ArrayLike, "n 3"]
-_Weights = Float[ArrayLike, " n"] | None
-_Covariances = Float[ArrayLike, "n 3 3"] | None
+_Points = Float[Any, "n 3"]
+_Weights = Float[Any, " n"] | None
+_Covariances = Float[Any, "n 3 3"] | None
 
 
 class Solution(NamedTuple):

@@ -61,13 +61,13 @@ def view(
 
 
 def view_ties(
-    source: Float[ArrayLike, "n 3"],
-    target: Float[ArrayLike, "n 3"],
+    source: Float[Any, "n 3"],
+    target: Float[Any, "n 3"],
     transform: "Transform",
     ids: Sequence[object] | None = None,
-    inliers: Bool[ArrayLike, " n"] | None = None,
+    inliers: Bool[Any, " n"] | None = None,
     png: str | Path | None = None,
-    check: Bool[ArrayLike, " n"] | None = None,
+    check: Bool[Any, " n"] | None = None,
 ) -> None:
     """Show the features of a fit, and their residuals as magnified arrows. `check` marks the check points."""
     _check_destination(png, [])

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from numpy.typing import ArrayLike
 from PIL import Image
 
 from pcreg.errors import InputError
@@ -36,12 +36,12 @@ class Ties:
     @classmethod
     def measure(
         cls,
-        source: Float[ArrayLike, "n 3"],
-        target: Float[ArrayLike, "n 3"],
+        source: Float[Any, "n 3"],
+        target: Float[Any, "n 3"],
         transform: Transform,
         ids: Sequence[object] | None,
-        inliers: Bool[ArrayLike, " n"] | None,
-        check: Bool[ArrayLike, " n"] | None = None,
+        inliers: Bool[Any, " n"] | None,
+        check: Bool[Any, " n"] | None = None,
     ) -> "Ties":
         source, target = np.asarray(source, float), np.asarray(target, float)
         if source.shape != target.shape or source.shape[1:] != (3,):
@@ -77,7 +77,7 @@ class Ties:
             [str(names[i]) for i in shown], target[shown] - (low + high) / 2, arrows, roles[shown], caption
         )
 
-    def strokes(self, facing: Float[ArrayLike, "3"]) -> Float[np.ndarray, "n 3 2 3"]:
+    def strokes(self, facing: Float[Any, "3"]) -> Float[np.ndarray, "n 3 2 3"]:
         """Each arrow's shaft and two barbs, spread to be seen from the direction `facing`."""
         tip, side = self.features + self.arrows, 0.1 * np.cross(self.arrows, np.asarray(facing, float))
         starts = np.stack(
