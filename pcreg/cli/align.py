@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from pcreg.cli.console import messages, say
+from pcreg.errors import listed
 
 if TYPE_CHECKING:
     from pcreg.survey import Survey
@@ -114,8 +115,7 @@ def run_and_print(paths: list[Path], out: Path, **options: Any) -> "Survey":
         if point.message:
             remarks["point", point.message].append(point.id)
     for (status, message), names in list(remarks.items())[:_MOST_REMARKS]:
-        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-        say(f"{status}: {', '.join(names[:3])}{more}: {message}", "red" if status == "failed" else "yellow")
+        say(f"{status}: {listed(names)}: {message}", "red" if status == "failed" else "yellow")
     if len(remarks) > _MOST_REMARKS:
         say(f"The report has {len(remarks) - _MOST_REMARKS} more remarks.", "yellow")
     for note in survey.notes:

@@ -10,7 +10,7 @@ from pathlib import Path
 from pcreg.errors import InputError
 
 PARTIAL_SUFFIX = ".pcreg-partial"
-_WRITE_FAULTS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
+WRITE_FAULTS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        if error.errno in _WRITE_FAULTS or str(error.filename) == str(temporary):
+        if error.errno in WRITE_FAULTS or str(error.filename) == str(temporary):
             raise InputError(f"cannot write {path}: {error.strerror}") from error
         raise
     finally:

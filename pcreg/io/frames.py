@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.errors import InputError
+from pcreg.errors import InputError, listed
 from pcreg.io.units import METRE, Unit
 
 
@@ -109,6 +109,5 @@ def require_one_frame(descriptions: Mapping[str, Description]) -> list[str]:
     bare = [name for name, description in descriptions.items() if not description.crs]
     if not bare or not first_with_crs:
         return []
-    listed = ", ".join(bare[:3]) + (f" and {len(bare) - 3} more" if len(bare) > 3 else "")
     assumed = descriptions[next(iter(first_with_crs.values()))].crs_name
-    return [f"no CRS is recorded in {listed}; taking it to be that of the others, {assumed}"]
+    return [f"no CRS is recorded in {listed(bare)}; taking it to be that of the others, {assumed}"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pcreg.errors import InputError
+from pcreg.errors import InputError, listed
 from pcreg.io import formats
 from pcreg.io.columns import unit_in
 from pcreg.io.coordinates import Columns, find_columns, is_check
@@ -87,8 +87,7 @@ def read_tie_lists(source_path: str | Path, target_path: str | Path) -> Ties:
             if alone := [
                 ids[row] for key, row in own.items() if key not in in_source or key not in in_target
             ]:
-                listed = ", ".join(alone[:10]) + (f" and {len(alone) - 10} more" if len(alone) > 10 else "")
-                notes.append(f"left out, being only in {path}: {listed}")
+                notes.append(f"left out, being only in {path}: {listed(alone, 10)}")
         first, second = ([own[key] for key in shared] for own in (in_source, in_target))
     elif len(source.points) != len(target.points):
         raise InputError(

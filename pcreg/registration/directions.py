@@ -27,6 +27,11 @@ class Directions(NamedTuple):
     undetermined: Float[np.ndarray, "7 u"]  # each moves the points by one unit, RMS
 
 
+def matching_model(model: str) -> str:
+    """The model that clouds are matched in. A narrower one is then fitted to that match."""
+    return "similarity" if model == "similarity" else "rigid"
+
+
 def mass_matrix(offsets: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "7 7"]:
     """M, for which mᵀ M m is the mean squared distance that the motion m moves these points."""
     rows = displacements(offsets).reshape(-1, 7)

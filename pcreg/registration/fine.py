@@ -51,8 +51,7 @@ def descend(
         patches = cut(share, start, 4, margin=0.02)
     if patches is None:
         return None
-    state = _start(patches, initial, model)
-    state.pose = start
+    state = _start(patches, initial, start, model)
     for widening in widenings:
         # Fewer cells than this would follow their own noise.
         widening = min(widening, np.sqrt(patches.ends[:, 1].sum() / (1500 if widening <= 3 else 300)))
@@ -87,13 +86,13 @@ def _sample(source: Points, target: Points, share: float) -> tuple[Points, Point
     return (source, target) if share == 1 else (thinned(source, counts[0]), thinned(target, counts[1]))
 
 
-def _start(patches: Patches, initial: Transform, model: str) -> Descent:
+def _start(patches: Patches, initial: Transform, start: Transform, model: str) -> Descent:
     spans = zip(patches.points, patches.ends, strict=True)
-    sample = np.concatenate([p[start : end : max(1, (end - start) // 64)] for p, (start, end) in spans])
+    sample = np.concatenate([p[first : end : max(1, (end - first) // 64)] for p, (first, end) in spans])
     sample = sample + patches.origins[1]
     distances = np.linalg.norm(sample - np.median(sample, 0), axis=1)
     sample = sample[distances <= 3 * np.quantile(distances, 0.9)]
-    return Descent(initial, model, sample.mean(0), mass_matrix(sample - sample.mean(0)), initial)
+    return Descent(initial, model, sample.mean(0), mass_matrix(sample - sample.mean(0)), start)
 
 
 def _approach(

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from pcreg.registration import fine
 from pcreg.registration.descent import Descent
-from pcreg.registration.directions import nearest_in_model, split_directions
+from pcreg.registration.directions import matching_model, nearest_in_model, split_directions
 from pcreg.registration.driver import Job
 from pcreg.registration.sampling import Points, box, evened, is_uneven, thinned
 from pcreg.registration.verdict import likeness, plain_verdict, verdict
@@ -94,7 +94,7 @@ def match(
     scan = is_uneven(source) or is_uneven(target)
     attempts = [(fine.WIDE, 8 * scan), (fine.NARROW, 8 * scan), (fine.WIDEST, 24 if scan else 3)]
     # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
-    widest, results = "similarity" if model == "similarity" else "rigid", []
+    widest, results = matching_model(model), []
     for widenings, per_voxel in attempts if persist else attempts[:1]:
         x, y, voxel = evened(source, target, initial.scale, per_voxel) if per_voxel else (source, target, 0.0)
         state = yield from fine.descend(x, y, initial, widest, dtype, widenings, voxel, initial, thorough)

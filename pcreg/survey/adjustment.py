@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pcreg.registration.directions import MODELS, nearest_in_model
+from pcreg.registration.directions import MODELS, matching_model, nearest_in_model
 from pcreg.solvers.motion import propagate
 from pcreg.survey.loops import contradicted, groups, spanning_poses
 from pcreg.survey.network import (
@@ -55,7 +55,7 @@ def adjust(
         roots = _roots(fixed, edges, start)
         start, gross = spanning_poses(count, edges, likeness, roots)
         blunders[gross] = lengths(edges.misfits(start), edges.mass)[gross]
-    widest = MODELS["similarity" if model == "similarity" else "rigid"]
+    widest = MODELS[matching_model(model)]
     network = Network(centres, masses, np.zeros(count, bool), start, 0 * masses, widest, edges[blunders == 0])
     blunders[blunders == 0] = contradicted(network)
 

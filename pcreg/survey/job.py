@@ -39,9 +39,10 @@ def run_survey(paths: Any, out: Path, options: Options, progress: Progress, publ
         _choose([path.name for path in inputs.paths], [], options, pairs)
     with executor(options.workers, options.scheduler) as execute, locked_workspace(out) as workspace:
         runner = Runner(workspace, execute, progress)
-        publish(*(found := _align(inputs, control, pairs, out, options, runner)))
+        survey, drawn = _align(inputs, control, pairs, out, options, runner)
+        publish(survey, drawn)
         workspace.tidy(runner.used)
-    return found[0]
+    return survey
 
 
 def _align(

@@ -1,6 +1,5 @@
 """Write the moved files, and `transforms.json`."""
 
-import errno
 import json
 from collections import defaultdict
 from dataclasses import dataclass
@@ -12,17 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg import io
-from pcreg.errors import InputError
+from pcreg.errors import InputError, listed
+from pcreg.io.atomic import WRITE_FAULTS
+from pcreg.io.stored import FORMAT
 from pcreg.survey.bodies import Body
 from pcreg.survey.execution import Runner
 from pcreg.survey.inputs import File
 from pcreg.survey.result import Survey, Tile
-from pcreg.survey.summary import listed
 from pcreg.survey.workspace import Workspace, digest
 from pcreg.version import __version__
-
-FORMAT = 1
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
 @dataclass(frozen=True)
@@ -96,7 +93,7 @@ def _write(order: _Order, folder: Path, workspace: Workspace) -> None:
     try:
         path, notes = io.write_moved(order.file.path, folder / order.file.output_name, order.matrices, choose)
     except InputError as error:
-        if getattr(error.__cause__, "errno", None) in _NO_ROOM:
+        if getattr(error.__cause__, "errno", None) in WRITE_FAULTS:
             raise InputError(f"{error}; put that right and run the same command again to resume") from error
         workspace.save(order.key, {"error": str(error)})
     else:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from pcreg.batch.devices import Engine
 from pcreg.errors import InputError
 from pcreg.registration.coarse import search
+from pcreg.registration.directions import matching_model
 from pcreg.registration.driver import Job, run
 from pcreg.registration.match import Match, SmoothCells, match
 from pcreg.status import Status
@@ -88,7 +89,7 @@ def find_candidates(
             )
         named = list(combinations(sorted({number for number, _ in owners}), 2))
     # A link measures all six directions, so that the network can fit any narrower model to it.
-    model = "similarity" if options.model == "similarity" else "rigid"
+    model = matching_model(options.model)
     candidates = []
     for a, b in sorted(places if named is None else {(min(pair), max(pair)) for pair in named}):
         whole = bodies[a].pieces, bodies[b].pieces

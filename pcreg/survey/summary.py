@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pcreg.errors import listed
 from pcreg.registration.directions import MODELS, in_words
 from pcreg.status import Status
 from pcreg.survey.adjustment import Adjustment
@@ -29,10 +30,6 @@ def known(value: float) -> float | None:
 
 def unreadable_tile(name: str, cause: str) -> Tile:
     return Tile(name, "failed", None, None, None, None, (), cause, 0, None, None, None)
-
-
-def listed(names: list[str], most: int = 3) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 @dataclass(frozen=True)

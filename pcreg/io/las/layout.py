@@ -46,10 +46,6 @@ class Layout:
     waveforms_start: int
 
     @property
-    def minor_version(self) -> int:
-        return self.header[25]
-
-    @property
     def claimed_bounds(self) -> Float[np.ndarray, "3 2"]:
         return np.array(struct.unpack_from("<6d", self.header, BOUNDS)).reshape(3, 2)
 
