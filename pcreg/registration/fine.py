@@ -1,6 +1,5 @@
 """Register one pair that starts nearly in place. The iteration itself is `solvers/cells`."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +95,7 @@ def _iterate(source: Points, target: Points, start: Transform, settings: np.ndar
     finite = min(len(thinned(cloud, 1024)) for cloud in (source, target))
     if finite < tuning.FEWEST_POINTS:
         return Match(Status.TOO_FEW_POINTS)
-    return replace(found, status=Status.NO_OVERLAP) if found.status == Status.TOO_FEW_POINTS else found
+    return Match(Status.NO_OVERLAP) if found.status == Status.TOO_FEW_POINTS else found
 
 
 def _has_classed_ground(source: Surface, target: Surface) -> bool:

@@ -58,7 +58,7 @@ _NO_CELLS = SmoothCells(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0))
 
 @dataclass(frozen=True)
 class Match:
-    """Matrices are those of a motion about `centre`, in the target's frame. A failure is only a status."""
+    """Matrices are those of a motion about `centre`, in the target's frame. A failure has only a reason."""
 
     status: Status
     transform: Transform = field(default_factory=lambda: Transform.from_matrix(np.full((4, 4), np.nan)))
@@ -76,6 +76,12 @@ class Match:
     cells: SmoothCells = _NO_CELLS  # these two are empty until they are `fetched`
     change: ChangeMap = field(default_factory=ChangeMap)
     on_device: OnDevice | None = None
+    reason: str = ""  # unless the status is OK: which test failed, and what to try
+    caution: str = ""  # that goes with a success
+
+    def __post_init__(self) -> None:
+        if self.status != Status.OK and not self.reason:
+            object.__setattr__(self, "reason", self.status.message)
 
     @property
     def ambiguous(self) -> bool:

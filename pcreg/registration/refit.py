@@ -42,6 +42,7 @@ def in_model(rigid: Match, model: str, initial: Transform) -> Match:
         status=Status.PARTIAL if is_lost.any() else Status.OK,
         covariance=propagate(projection, rigid.covariance),
         undetermined=undetermined,
+        reason="",
     )
 
 
