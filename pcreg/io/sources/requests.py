@@ -1,0 +1,91 @@
+"""What a request can end in, and when it is made again."""
+
+import random
+import threading
+import time
+from collections.abc import Callable
+from http import HTTPStatus
+from typing import NamedTuple, TypeVar
+
+from pcreg.errors import InputError
+from pcreg.io.sources.redaction import shown
+
+_Result = TypeVar("_Result")
+
+IN_FLIGHT = 4  # for each process; public servers turn away clients that open many more
+CONNECT_SECONDS, SILENCE_SECONDS = 10, 30
+# The pauses double, and add up to about 12 seconds. A host that has just outlasted them gets less patience,
+# so that an outage is not waited out once for every tile.
+_ATTEMPTS, _ATTEMPTS_IN_OUTAGE, _FIRST_PAUSE = 7, 2, 0.25
+_LONGEST_PAUSE = 60  # that a server may ask for
+_PASSING = {408, 429, *range(500, 600)} - {501, 505}
+
+_slots = threading.BoundedSemaphore(IN_FLIGHT)
+_jitter = random.Random()
+_hosts_out: set[str] = set()
+
+
+class Status(NamedTuple):
+    """What a store says of an object."""
+
+    st_size: int  # negative if the server does not say
+    version: str
+    is_folder: bool = False
+    has_ranges: bool = True
+
+
+class NetworkError(InputError):
+    """A request has failed for good. `code` is its HTTP status, if it got one."""
+
+    def __init__(self, message: str, code: int | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class ChangedError(NetworkError):
+    pass
+
+
+class Fault(Exception):
+    """One attempt has failed."""
+
+    def __init__(self, cause: str, may_pass: bool = False, code: int | None = None, wait: float = 0) -> None:
+        super().__init__(cause)
+        self.may_pass, self.code, self.wait = may_pass, code, wait
+
+
+def fault_of_status(code: int, detail: str = "", wait: float = 0) -> Fault:
+    phrase = next((status.phrase for status in HTTPStatus if status == code), "")
+    hint = "; check the credentials, or that a signed address has not expired" * (code in (401, 403))
+    cause = f"{code} {phrase}".strip() + f" ({detail})" * bool(detail) + hint
+    return Fault(cause, code in _PASSING, code, wait)
+
+
+def changed(url: str) -> ChangedError:
+    return ChangedError(f"{shown(url)} has changed since pcreg began to read it; run the same command again")
+
+
+def persistently(
+    verb: str, url: str, request: Callable[[], _Result], diagnose: Callable[[Exception], Fault]
+) -> _Result:
+    """Make the request until it succeeds, or fails in a way that will not pass."""
+    host, attempt = "/".join(shown(url).split("/")[:3]), 0
+    while True:
+        attempt += 1
+        try:
+            with _slots:
+                result = request()
+            _hosts_out.discard(host)
+            return result
+        except InputError:
+            raise
+        except Exception as error:
+            fault = error if isinstance(error, Fault) else diagnose(error)
+        # Raised outside the handler: a library's error holds the whole address, and a traceback would show it.
+        if not fault.may_pass:
+            raise NetworkError(f"cannot {verb} {shown(url)}: {fault}", fault.code)
+        if attempt >= (_ATTEMPTS_IN_OUTAGE if host in _hosts_out else _ATTEMPTS):
+            _hosts_out.add(host)
+            raise NetworkError(f"cannot {verb} {shown(url)}: {fault}, after {attempt} attempts", fault.code)
+        pause = _FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1)
+        time.sleep(max(pause, min(fault.wait, _LONGEST_PAUSE)))
