@@ -81,7 +81,7 @@ def persistently(
             raise
         except Exception as error:
             fault = error if isinstance(error, Fault) else diagnose(error)
-        # Raised outside the handler: a library's error holds the whole address, and a traceback would show it.
+        # Raised outside the handler, or a traceback would show the library's error, with the whole address.
         if not fault.may_pass:
             raise NetworkError(f"cannot {verb} {shown(url)}: {fault}", fault.code)
         if attempt >= (_ATTEMPTS_IN_OUTAGE if host in _hosts_out else _ATTEMPTS):
