@@ -1,15 +1,110 @@
-"""Long programs, traced once. JAX's cache keeps what was compiled, but every process would trace it anew."""
+"""Compiled programs, kept between processes, so that a later one neither traces nor compiles them."""
 
 import hashlib
-from collections.abc import Callable
-from contextlib import suppress
+import os
+import pickle
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+from jax.experimental import serialize_executable
 
+from pcreg.runtime import cache as store
+from pcreg.runtime.cores import cores
 from pcreg.version import __version__
+
+# All the code that a program may be traced from.
+TRACED = ("fitting", "geometry", "registration/kernel.py", "runtime", "solvers", "status.py", "transform.py")
+_SETTINGS = (  # of JAX, that change what it compiles
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_disable_most_optimizations",
+    "jax_enable_x64",
+    "jax_optimization_level",
+    "jax_threefry_partitionable",
+)
+_PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part", "isa")  # of /proc/cpuinfo
+
+
+def kept(name: str, build: Callable[[], jax.stages.Compiled], key: object = ()) -> Callable[..., Any]:
+    """What `build` compiles for the default device: from the disk if it is there, or else built and stored.
+
+    `repr(key)` must hold whatever tells this program from others of its name, such as shapes and types.
+    Each call loads anew, so hold on to the result. Only a CPU's programs are kept.
+    """
+    device = jax.config.values["jax_default_device"]
+    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    folder = _folder() if device.platform == "cpu" else None
+    if folder is None:
+        return build()
+    settings = [jax.config.values.get(setting) for setting in _SETTINGS]
+    identity = repr((key, device.id, settings, os.environ.get("XLA_FLAGS"), _maker()))
+    path = folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+    if stored := store.read_entry(path):
+        with suppress(Exception):  # pickle, JAX and XLA each have their own
+            return _loaded(stored, device)
+    with _past_the_cache_of_jax():
+        program = build()
+    with suppress(Exception):
+        store.write_entry(path, pickle.dumps(serialize_executable.serialize(program)))
+    return program
+
+
+def _folder() -> Path | None:
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    return store.programs_folder(chosen if chosen and "://" not in chosen else None)
+
+
+def _loaded(stored: bytes, device: Any) -> jax.stages.Compiled:
+    if b"lapack_" in stored:
+        # Only lowering binds these routines, and a call to an unbound one ends the process. It imports SciPy.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
+    serialised, arguments, results = pickle.loads(stored)
+    return serialize_executable.deserialize_and_load(serialised, arguments, results, device.client, [device])
+
+
+@contextmanager
+def _past_the_cache_of_jax() -> Iterator[None]:
+    """A program that came out of JAX's own cache is serialised without its code, and fails when it is run.
+
+    So this thread looks there under a key of another kind, and writes nothing. JAX has no public way to.
+    """
+    from jax._src import config
+
+    with (
+        config.compilation_cache_include_metadata_in_key(True),
+        config.persistent_cache_min_compile_time_secs(float("inf")),
+    ):
+        yield
+
+
+@cache
+def _maker() -> tuple[object, ...]:
+    """The code, the compiler and the machine. XLA splits loops by the number of cores."""
+    versions = __version__, jax.__version__, jaxlib.__version__, platform.python_version()
+    return _source_digest(), versions, _processor(), cores()
+
+
+def _source_digest() -> str:
+    places = [Path(__file__).parents[1] / place for place in TRACED]
+    paths = [path for place in places for path in (place, *sorted(place.rglob("*.py"))) if path.is_file()]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def _processor() -> list[str]:
+    """Code for another processor may hold instructions that this one lacks."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        first = iter(lambda: lines.readline().strip(), "")
+        if fields := [line for line in first if line.startswith(_PROCESSOR_FIELDS)]:
+            return fields
+    return list(platform.uname())  # with the machine's name, for want of its features
 
 
 def exported(function: Callable[..., Any], name: str, *arguments: jax.ShapeDtypeStruct) -> Callable[..., Any]:
@@ -30,13 +125,3 @@ def exported(function: Callable[..., Any], name: str, *arguments: jax.ShapeDtype
         path.write_bytes(hashlib.sha256(body).digest() + body)
     # Read back, so that this process compiles the very program that later ones will look for.
     return jax.export.deserialize(bytearray(body)).call
-
-
-@cache
-def _source_digest() -> str:
-    """Of all the code that a program may be traced from."""
-    root = Path(__file__).parents[1]
-    paths = [root / "transform.py", root / "status.py", root / "registration/kernel.py"]
-    paths += [path for room in ("solvers", "geometry") for path in sorted((root / room).rglob("*.py"))]
-    sources = b"".join(path.read_bytes() for path in paths if path.exists())
-    return hashlib.sha256(sources + __version__.encode()).hexdigest()
