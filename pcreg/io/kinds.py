@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 from pcreg.errors import InputError
 from pcreg.io.access import reading
 from pcreg.io.frames import Frame
+from pcreg.io.rasters.drivers import gdal_reads
 from pcreg.io.records import Records
 
 LAS = (".las", ".laz")
 _TEXT = (".xyz", ".xyzn", ".xyzrgb", ".csv", ".txt", ".asc")
 _RASTERS = (".tif", ".tiff")
+ONLY_MESHES = (".obj", ".stl")
 MODULES = {
     **dict.fromkeys(LAS, "las.convert"),
     **{f".{kind}": f"formats.{kind}" for kind in ("ply", "pcd", "e57", "ptx", "npy")},
@@ -30,6 +33,10 @@ def suffix_of(path: str | Path) -> str:
 
 
 def module_for(path: Path) -> Any:
+    if is_raster(path):
+        return import_module("pcreg.io.formats.geotiff")
+    if suffix_of(path) in ONLY_MESHES:
+        return import_module("pcreg.io.formats.mesh")
     if not is_cloud_file(path):
         raise InputError(f"{path} is not in a format that pcreg reads: {', '.join(MODULES)}")
     return import_module(f"pcreg.io.{MODULES[suffix_of(path)]}")
@@ -53,7 +60,14 @@ def is_path(value: Any) -> bool:
 
 
 def is_raster(path: str | Path) -> bool:
-    return suffix_of(path) in _RASTERS
+    """A GeoTIFF or a VRT by its name, and any other raster by its contents."""
+    suffix = suffix_of(path)
+    if suffix == ".asc":  # a list of points, or an ESRI grid
+        with suppress(OSError), Path(path).open("rb") as file:
+            return file.read(64).lstrip().lower().startswith(b"ncols")
+    if suffix in MODULES or suffix in ONLY_MESHES:
+        return suffix in _RASTERS
+    return suffix == ".vrt" or gdal_reads(Path(path))
 
 
 def is_cloud_file(path: str | Path) -> bool:

@@ -1,4 +1,4 @@
-"""A GeoTIFF elevation model as a cloud: one point at the centre of each pixel that holds a height."""
+"""An elevation model, in GeoTIFF or any format of GDAL's, as a cloud: a point for each pixel's height."""
 
 import warnings
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ from pcreg.errors import InputError
 from pcreg.io.crs import crs_label, crs_units, parse_crs
 from pcreg.io.formats.geotiff_windows import centres, windows
 from pcreg.io.frames import Frame
+from pcreg.io.rasters.drivers import open_any
 from pcreg.io.records import Records
 from pcreg.io.units import unit_named
 
@@ -31,20 +32,22 @@ _QUIET_OPENING = Lock()  # Python's warning filters are shared by all threads
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     import rasterio
 
+    is_tiff = path.suffix.lower() in (".tif", ".tiff")
     try:
         with _QUIET_OPENING, rasterio.Env(**_GDAL_SETTINGS), warnings.catch_warnings(action="ignore"):
-            dataset = rasterio.open(path.absolute(), driver="GTiff")
+            dataset = rasterio.open(path.absolute(), driver="GTiff") if is_tiff else open_any(path)
         with dataset:
             yield dataset
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
         cause = str(error.__cause__ or error).partition("\n")[0][:200]
-        raise InputError(f"{path} is not a GeoTIFF, or is cut short or damaged ({cause})") from error
+        kind = "GeoTIFF" if is_tiff else "raster that GDAL reads"
+        raise InputError(f"{path} is not a {kind}, or is cut short or damaged ({cause})") from error
 
 
-def _height_band(path: Path, dataset: Any) -> int:
+def height_band(path: Path, dataset: Any) -> int:
     """The band that holds the heights, counted from 0."""
 
     def refusal(what: str, remedy: str = "give an elevation model") -> InputError:
@@ -74,13 +77,13 @@ def _height_band(path: Path, dataset: Any) -> int:
 
 
 def count(path: Path) -> None:
-    with _opened(path) as dataset:
-        _height_band(path, dataset)
+    with opened(path) as dataset:
+        height_band(path, dataset)
 
 
 def frame(path: Path) -> Frame:
-    with _opened(path) as dataset:
-        word = dataset.units[_height_band(path, dataset)]
+    with opened(path) as dataset:
+        word = dataset.units[height_band(path, dataset)]
         crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
     (across, of_crs), of_band = crs_units(crs), unit_named(word or "")
     doubts = []
@@ -104,17 +107,22 @@ def frame(path: Path) -> Frame:
 
 def batches(path: Path, within: Float[np.ndarray, "*boxes 2 2"] | None = None) -> Iterator[Records]:
     """Only the pixels under the boxes are read, and each once."""
-    with _opened(path) as dataset:
-        band, place = _height_band(path, dataset), dataset.transform
+    with opened(path) as dataset:
+        band, place = height_band(path, dataset), dataset.transform
         for (left, top), wanted in windows(dataset, within):
             window = (top, top + wanted.shape[0]), (left, left + wanted.shape[1])
-            values = dataset.read(band + 1, window=window)
-            wanted &= dataset.read_masks(band + 1, window=window) > 0
-            with np.errstate(invalid="ignore"):
-                heights = values.astype(np.float64)
-            wanted &= (np.abs(heights) < 1e30) & ~np.isin(heights, _USUAL_VOIDS)
+            heights = heights_in(dataset, band, window)
+            wanted &= ~np.isnan(heights)
             rows, columns = np.nonzero(wanted)
             x, y = centres(place, columns + left, rows + top)
-            yield Records(
-                {"x": x, "y": y, "z": heights[wanted] * dataset.scales[band] + dataset.offsets[band]}
-            )
+            yield Records({"x": x, "y": y, "z": heights[wanted]})
+
+
+def heights_in(dataset: Any, band: int, window: Any) -> Float[np.ndarray, "rows columns"]:
+    """With NaN in every void."""
+    with np.errstate(invalid="ignore"):
+        values = dataset.read(band + 1, window=window).astype(np.float64)
+    is_void = dataset.read_masks(band + 1, window=window) == 0
+    is_void |= ~(np.abs(values) < 1e30) | np.isin(values, _USUAL_VOIDS)
+    values[is_void] = np.nan
+    return values * dataset.scales[band] + dataset.offsets[band]

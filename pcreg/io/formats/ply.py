@@ -102,6 +102,10 @@ def count(path: Path) -> int:
     return _header(path).vertex.count
 
 
+def has_faces(path: Path) -> bool:
+    return "face" in _header(path).others
+
+
 def suits_open3d(path: Path) -> bool:
     """Open3D reads text as float32 where the header says so, and takes every colour for a byte."""
     header = _header(path)

@@ -1,9 +1,15 @@
 """What a worker needs to know to read one file."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+from jaxtyping import Float
+
 from pcreg import io
+from pcreg.io.formats.mesh import points_on, read_triangles
+from pcreg.io.projection import Projection
 from pcreg.survey.running.workspace import digest
 
 
@@ -17,12 +23,15 @@ class File:
     by_line: bool
     z_factor: float  # turns heights into the horizontal unit, in which all the work is done
     name: str = ""  # the file's own, with folders where two share it
-    reference: bool = False  # an elevation model: others are matched to it, and it is never written
+    reference: bool = False  # it is fixed, read only under the tiles, and never written
     by_scan: bool = False
     use_ids: bool = True  # to tell lines apart, as well as time
     exclude: io.Areas | None = None  # areas whose points stay out of the matching
     window: tuple[tuple[float, ...], ...] | None = None  # the bounds within which a reference is read
     decoded: Path | None = None  # the folder that keeps its records until it is written
+    foreign: tuple[io.Description, io.Description] | None = None  # a reference's frame and the tiles', if two
+    projection: Projection | None = None  # from the one to the other, once the site is known
+    draws: int = 0  # how many points to draw from a mesh; none for any other file
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", self.name or self.path.name)
@@ -31,4 +40,27 @@ class File:
     def key(self) -> str:
         areas = None if self.exclude is None else self.exclude.key
         choice = self.classes, self.by_line, self.by_scan, self.use_ids, areas, self.window
-        return digest("catalogue", self.stamp, self.z_factor, choice)
+        made = self.projection and (self.projection.pipeline, self.projection.heights), self.draws
+        return digest("catalogue", self.stamp, self.z_factor, choice, made)
+
+    def chunks(self) -> Iterator[io.Chunk]:
+        """In the tiles' CRS. Those of a reference hold only the points in its window."""
+        if not self.reference:
+            yield from io.stream(self.path, self.classes, None, self.decoded)
+            return
+        window = None if self.window is None else np.array(self.window)
+        for chunk in self._reference_chunks(window):
+            points = chunk.points if self.projection is None else self.projection.forward(chunk.points)
+            inside = np.isfinite(points).all(1)
+            if window is not None:
+                inside &= ((points[:, :2] >= window[0]) & (points[:, :2] < window[1])).all(1)
+            if inside.any():
+                classes = None if chunk.classification is None else chunk.classification[inside]
+                yield io.Chunk(points[inside], chunk.usable[inside], classification=classes)
+
+    def _reference_chunks(self, window: Float[np.ndarray, "2 2"] | None) -> Iterable[io.Chunk]:
+        if self.draws:
+            points = points_on(read_triangles(self.path), window, self.draws)
+            return [io.Chunk(points, np.ones(len(points), bool))]
+        own = window if self.projection is None or window is None else self.projection.back(window)
+        return io.stream(self.path, self.classes, own)

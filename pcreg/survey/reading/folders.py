@@ -8,6 +8,7 @@ from typing import Any
 
 from pcreg import io
 from pcreg.errors import InputError, listed
+from pcreg.io.kinds import ONLY_MESHES
 
 _ALSO_TABLES = (".csv", ".txt", ".asc")
 
@@ -15,7 +16,7 @@ _ALSO_TABLES = (".csv", ".txt", ".asc")
 def find_clouds(
     given: Sequence[Any], fixed: Sequence[str], tables: Collection[Path], out: Path
 ) -> tuple[list[Path], list[str]]:
-    """Each cloud once, and notes on what was passed over. An elevation model in `fixed` is an input too."""
+    """Each cloud once, and notes on what was passed over. A file in `fixed` is an input too."""
     found: dict[Path, Path] = {}
     notes: list[str] = []
     for entry in given:
@@ -28,10 +29,13 @@ def find_clouds(
             found.setdefault(cloud.resolve(), _located(cloud))
     if not found:
         raise InputError("give at least one file or folder")
-    for model in map(Path, filter(io.is_raster, fixed)):
-        if model.is_file():
+    for model in map(Path, fixed):
+        if any(is_named(path, [str(model)]) for path in found.values()):
+            continue
+        is_model = io.is_raster(model) or model.suffix.lower() in ONLY_MESHES
+        if (is_model or io.is_cloud_file(model)) and model.is_file():
             found.setdefault(model.resolve(), _located(model))
-        elif not any(is_named(path, [str(model)]) for path in found.values()):
+        elif is_model:
             raise InputError(f"--fixed {model}: no such file")
     return list(found.values()), notes
 

@@ -1,5 +1,6 @@
 """Find a survey's files, and check before any work that they belong together."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg import io
-from pcreg.errors import InputError, listed
+from pcreg.errors import InputError
+from pcreg.io.rasters.drivers import members
 from pcreg.survey.options import Options, as_list
+from pcreg.survey.reading.bodies import Names
 from pcreg.survey.reading.file import File
 from pcreg.survey.reading.folders import find_clouds, is_named, name_clouds
+from pcreg.survey.reading.roles import Roles, assign_roles
 from pcreg.survey.running.workspace import digest
 
 _MOST_WARNINGS = 5
@@ -26,7 +30,7 @@ class Inputs:
     unreadable: dict[str, str]  # the cause, by name
     frame: io.Description
     notes: list[str]
-    fixed: tuple[str, ...]  # the words of --fixed, with each path turned into its name, and every raster
+    fixed: tuple[str, ...]  # the words of --fixed, with each path turned into its name, and every reference
 
     @property
     def stretch(self) -> Float[np.ndarray, "3"]:
@@ -38,30 +42,34 @@ def gather(given: Any, out: Path, options: Options) -> Inputs:
     paths, notes = find_clouds(as_list(given), options.fixed, options.side_files, out)
     names = name_clouds(paths)
     descriptions, unreadable = _described(names, options)
-    frame = io.common_frame(descriptions.values())
-    notes += io.require_one_frame({names[path]: d for path, d in descriptions.items()}, options.same_crs)
-    notes += _doubts(descriptions, names) + _require_upright(descriptions, options)
-    files = [_file(path, names[path], d, frame, options) for path, d in descriptions.items()]
-    if unnamed := [file.name for file in files if file.reference and not is_named(file.path, options.fixed)]:
-        notes.append(f"An elevation model cannot be moved, so {listed(unnamed)} is taken as fixed.")
+    roles = assign_roles(descriptions, _named(_fixed(options.fixed, names, []), names), options)
+    _require_tiles(descriptions.keys() - roles.references, unreadable)
+    frame = io.common_frame(roles.in_frame.values())
+    notes += io.require_one_frame({names[path]: d for path, d in roles.in_frame.items()}, options.same_crs)
+    notes += _doubts(descriptions, names) + _require_upright(roles.in_frame, options) + roles.notes
+    files = [_file(path, names[path], d, frame, roles, options) for path, d in descriptions.items()]
     tiles = [out / "tiles" / file.name for file in files if not options.no_write and not file.reference]
     io.refuse_overwrite([*tiles, *(out / name for name in _OUTPUTS)], [*paths, *options.side_files])
     fixed = _fixed(options.fixed, names, files)
     return Inputs(list(names), list(names.values()), files, unreadable, frame, notes, fixed)
 
 
-def _file(path: Path, name: str, own: io.Description, frame: io.Description, options: Options) -> File:
-    heights = own if own.raster and own.names_unit else frame
+def _file(
+    path: Path, name: str, own: io.Description, frame: io.Description, roles: Roles, options: Options
+) -> File:
+    is_reference, is_projected = path in roles.references, path in roles.projected
+    heights = own if is_projected or (is_reference and own.raster and own.names_unit) else frame
     return File(
         path,
         own.count,
         output_name=name,
         stamp=_stamp(path),
         classes=options.classes,
-        by_line=options.by_flight_line and not own.raster,
+        by_line=options.by_flight_line and not (own.raster or is_reference),
         z_factor=float(heights.metres[2] / frame.metres[0]),
         name=name,
-        reference=own.raster,
+        reference=is_reference,
+        foreign=(own, frame) if is_projected else None,
     )
 
 
@@ -76,11 +84,23 @@ def _described(names: dict[Path, str], options: Options) -> tuple[dict[Path, io.
             if io.is_raster(path) and is_named(path, options.fixed):
                 raise
             unreadable[name] = str(error)
-    if all(description.raster for description in descriptions.values()):
-        if unreadable:
-            raise InputError(f"no file can be read: {next(iter(unreadable.values()))}")
-        raise InputError("an elevation model cannot be moved; give the clouds to align to it as well")
     return descriptions, unreadable
+
+
+def _require_tiles(tiles: set[Path], unreadable: dict[str, str]) -> None:
+    if not tiles and unreadable:
+        raise InputError(f"no file can be read: {next(iter(unreadable.values()))}")
+    if not tiles:
+        raise InputError("every file is a fixed reference; give the tiles to compare with it as well")
+
+
+def _named(words: tuple[str, ...], names: dict[Path, str]) -> set[Path]:
+    """The files among these words. The others may name lines or scans."""
+    paths, known, found = list(names), Names([(name,) for name in names.values()]), set[Path]()
+    for word in words:
+        with suppress(InputError):
+            found.update(paths[number] for number in known.find(word, "--fixed"))
+    return found
 
 
 def _doubts(descriptions: dict[Path, io.Description], names: dict[Path, str]) -> list[str]:
@@ -122,5 +142,6 @@ def _fixed(words: tuple[str, ...], names: dict[Path, str], files: list[File]) ->
 def _stamp(path: Path) -> str:
     """A raster's place, CRS and mask may lie in files beside it."""
     beside = [Path(f"{path}.aux.xml"), Path(f"{path}.msk"), path.with_suffix(".tfw")] * io.is_raster(path)
+    beside += members(path) if io.is_raster(path) else []
     states = [part.stat() for part in (path, *filter(Path.exists, beside))]
     return digest(str(path), *((state.st_size, state.st_mtime_ns, state.st_ctime_ns) for state in states))

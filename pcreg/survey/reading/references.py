@@ -1,10 +1,16 @@
-"""Read an elevation model only where it lies under the tiles."""
+"""Read a reference only where it lies under the tiles."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from jaxtyping import Float
 
+from pcreg import io
+from pcreg.io.formats.mesh import is_mesh
+from pcreg.io.projection import Projection, projection_between
+from pcreg.io.rasters.drivers import members
 from pcreg.survey.reading.catalogue import catalogue
 from pcreg.survey.reading.file import File
 from pcreg.survey.reading.pieces import Piece
@@ -13,6 +19,10 @@ from pcreg.survey.running.execution import Runner
 _MARGIN = 0.1  # of a tile's size: as far out of place as it can be and still be matched
 _MOST_WINDOWS_ACROSS = 8  # one tile
 _SEARCHED_WHOLE = 2**26  # bytes of a model, for tiles that may lie anywhere
+# From a mesh, for each point of the tiles: it has faces that no scan sees, and its points cost no noise.
+_DRAWS_A_POINT, _DRAWS = 4, (200_000, 8_000_000)
+
+_Window = tuple[tuple[float, ...], ...]
 
 
 def read_references(
@@ -20,23 +30,55 @@ def read_references(
 ) -> tuple[list[Piece], dict[str, str]]:
     """The pieces of the models, and by name the cause for each that gives none."""
     windows = _windows(tiles) if models else []
-    files = [
-        replace(model, window=window)
-        for model in models
-        for window in ([None] if anywhere and model.path.stat().st_size <= _SEARCHED_WHOLE else windows)
-    ]
+    files = [part for model in models for part in _parts(model, tiles, windows, anywhere)]
     pieces, faults = catalogue(files, runner)
     pieces = [piece for piece in pieces if piece.kept]
     found = {piece.file.name for piece in pieces}
-    bare = {
-        model.name: f"{model.path} has no heights under the tiles; check that it covers them, in their CRS"
-        for model in models
-        if model.name not in found
-    }
+    bare = {model.name: _why_bare(model) for model in models if model.name not in found}
     return pieces, bare | faults
 
 
-def _windows(tiles: list[Piece]) -> list[tuple[tuple[float, ...], ...]]:
+def projections_of(pieces: Iterable[Piece]) -> list[Projection]:
+    return list(dict.fromkeys(piece.file.projection for piece in pieces if piece.file.projection))
+
+
+def _parts(model: File, tiles: list[Piece], windows: list[_Window], anywhere: bool) -> list[File]:
+    """The readings of one reference. Only a raster can be read in parts at no more cost than in one."""
+    if not windows:
+        return []
+    corners = np.concatenate(windows)
+    site = np.array([corners.min(0), corners.max(0)])
+    if model.foreign:
+        model = replace(model, projection=projection_between(model.name, *model.foreign, site))
+    elif is_mesh(model.path):
+        draws = np.clip(_DRAWS_A_POINT * sum(piece.kept for piece in tiles), *_DRAWS)
+        return [replace(model, draws=int(draws), window=None if anywhere else _as_window(site))]
+    if anywhere and _bytes_of(model) <= _SEARCHED_WHOLE:
+        return [model]
+    wanted = windows if io.is_raster(model.path) else [_as_window(site)]
+    return [replace(model, window=window) for window in wanted]
+
+
+def _bytes_of(model: File) -> int:
+    return sum(path.stat().st_size for path in (model.path, *members(model.path)))
+
+
+def _why_bare(model: File) -> str:
+    if model.foreign:
+        own, tiles = model.foreign
+        return (
+            f"{model.path} does not cover the tiles once it is projected from {own.crs_name} to "
+            f"{tiles.crs_name}; check that it is of this place, and that both CRSs are recorded rightly"
+        )
+    what = "heights" if io.is_raster(model.path) else "surface"
+    return f"{model.path} has no {what} under the tiles; check that it covers them, in their CRS"
+
+
+def _as_window(box: Float[np.ndarray, "2 2"]) -> _Window:
+    return tuple(map(tuple, box.tolist()))
+
+
+def _windows(tiles: list[Piece]) -> list[_Window]:
     """The squares of a grid about a tile wide that tiles reach, each cut back to them. None overlap."""
     bounds = np.array([piece.footprint.bounds for piece in tiles if piece.footprint]).reshape(-1, 2, 2)
     if not len(bounds):
@@ -52,4 +94,4 @@ def _windows(tiles: list[Piece]) -> list[tuple[tuple[float, ...], ...]]:
             low = corner + side * np.array(square)
             reached = np.r_[np.clip(box, low, low + side), windows.get(square, np.zeros((0, 2)))]
             windows[square] = np.array([reached.min(0), reached.max(0)])
-    return [tuple(map(tuple, window.tolist())) for window in windows.values()]
+    return [_as_window(window) for window in windows.values()]

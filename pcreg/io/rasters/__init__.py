@@ -1,0 +1,1 @@
+"""Moving an elevation model, and keeping it a raster."""
