@@ -36,16 +36,16 @@ def command(
     Example: pcreg apply out/transforms.json tile.laz -o moved.laz
     """
     from pcreg import io
-    from pcreg.io.cautions import CountingChooser
+    from pcreg.io.cautions import Reach
 
     stored = io.load_transform(transform, name, cloud)
     stored = stored.inverse() if inverse else stored
     io.refuse_overwrite([output], [cloud, stored.path])
     for caution in io.cautions_for(stored, cloud):
         say(f"warning: {caution}", "yellow")
-    choose = None if stored.choose is None else CountingChooser(stored.choose)
-    written = io.write_moved(cloud, output, stored.corrections, choose)
-    for caution in choose.cautions(stored, cloud) if choose else ():
+    reach = Reach(stored)
+    written = io.write_moved(cloud, output, reach.motion)
+    for caution in reach.cautions(cloud):
         say(f"warning: {caution}", "yellow")
     for note in written.notes:
         say(f"note: {note}")

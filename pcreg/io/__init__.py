@@ -4,6 +4,7 @@ from pcreg.io.alignment import load_alignment
 from pcreg.io.areas import Areas
 from pcreg.io.atomic import WriteError, atomic_write, refuse_overwrite, remove_stale
 from pcreg.io.cautions import cautions_for
+from pcreg.io.clock import Clock
 from pcreg.io.cloud import Chunk, Cloud, Written
 from pcreg.io.clouds import describe, read, stream
 from pcreg.io.correction import Correction
@@ -25,6 +26,7 @@ __all__ = [
     "EXPORT_CAUTIONS",
     "Areas",
     "Chunk",
+    "Clock",
     "Cloud",
     "Control",
     "Correction",

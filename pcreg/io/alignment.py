@@ -1,7 +1,7 @@
 """A stored `transforms.json` of any format, as typed values. Every reader of that file comes through here."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from pcreg.errors import InputError, listed
 from pcreg.io.access import damage_reported
+from pcreg.io.clock import Clock, checked_spans
 from pcreg.io.cloud import Chunk
 from pcreg.io.correction import Correction
 from pcreg.io.documents import document_path, load_json
@@ -46,6 +47,7 @@ class Alignment:
     options: dict[str, Any]
     by_flight_line: bool
     document: dict[str, Any]
+    clock: Clock
 
     @cached_property
     def _by_file(self) -> dict[str | None, list[int]]:
@@ -59,8 +61,12 @@ class Alignment:
         numbers = self._by_file.get(name) or self._by_file.get(None, [])
         return [number for number in numbers if self.bodies[number].selector is not None]
 
+    def timed(self, file: StoredFile, chunk: Chunk) -> Chunk:
+        """With its times on the clock that the selectors and the corrections know."""
+        return self.clock.for_file(file.name).timed(chunk)
+
     def owners(self, file: StoredFile, chunk: Chunk) -> Int[np.ndarray, " n"]:
-        """Each point's index into `bodies`, or -1."""
+        """Each point's index into `bodies`, or -1, for a chunk that is `timed`."""
         if not (numbers := self.bodies_within(file.name)):
             return np.full(len(chunk.points), self._by_file.get(file.name, [-1])[0])
         chooser = LineChooser([self.bodies[number].selector or Selector() for number in numbers])
@@ -94,7 +100,19 @@ def parse_alignment(path: Path, document: dict[str, Any]) -> Alignment:
     with damage_reported(path, *_DAMAGE):
         files = [_file(path.parent, entry) for entry in document.get("files", [])]
         unit, options = str(document.get("unit", "m")), dict(document.get("options", {}))
-    return Alignment(path, bodies, files, unit, options, bool(document.get("by_flight_line")), document)
+    by_line, clock = bool(document.get("by_flight_line")), clock_of(path, document, bodies)
+    return Alignment(path, bodies, files, unit, options, by_line, document, clock)
+
+
+def clock_of(path: Path, document: dict[str, Any], bodies: list[StoredBody]) -> Clock:
+    """Releases before 0.3.0 stored none, but the times of their lines and drifts tell it."""
+    with damage_reported(path, *_DAMAGE):
+        if document.get("clock") is not None:
+            return Clock.from_json(document["clock"])
+        lines = [body.selector.span for body in bodies if body.selector and body.selector.span]
+        drifts = [entry["drift"]["track"] for entry in document.get("tiles", []) if entry.get("drift")]
+        spans = checked_spans([*lines, *((rows[0][0], rows[-1][0]) for rows in drifts)])
+    return replace(Clock.of_spans(spans), adds_offsets=False)
 
 
 def bodies_of(path: Path, document: dict[str, Any]) -> list[StoredBody]:

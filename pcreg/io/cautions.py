@@ -6,30 +6,53 @@ import numpy as np
 from jaxtyping import Int
 
 from pcreg.errors import InputError
-from pcreg.io.cloud import Chooser, Chunk
+from pcreg.io.cloud import Chunk
 from pcreg.io.clouds import describe, stream
-from pcreg.io.motion import distortion
+from pcreg.io.motion import Motion, distortion
 from pcreg.io.stored import Stored
 
 
-class CountingChooser:
-    """Counts the points that it finds no line for, while they are written."""
+class Reach:
+    """Counts the points that a stored correction does not reach, while its `motion` moves them."""
 
-    def __init__(self, choose: Chooser) -> None:
-        self._choose, self._seen, self._left = choose, 0, 0
+    def __init__(self, stored: Stored) -> None:
+        is_counted = stored.choose is not None or stored.varies
+        self.motion = Motion(stored.corrections, self._choose if is_counted else None, stored.clock)
+        self._stored = stored
+        # By chunk, since a writer may go over a file twice.
+        self._counts: dict[bytes, Int[np.ndarray, "4"]] = {}
 
-    def __call__(self, chunk: Chunk) -> Int[np.ndarray, " n"]:
-        owners = self._choose(chunk)
-        self._seen, self._left = self._seen + len(owners), self._left + int(np.count_nonzero(owners < 0))
+    def _choose(self, chunk: Chunk) -> Int[np.ndarray, " n"]:
+        stored, times = self._stored, chunk.gps_time
+        owners = np.zeros(len(chunk.points), np.intp) if stored.choose is None else stored.choose(chunk)
+        beyond = in_doubt = 0
+        if times is not None and len(times):
+            for rows, correction in self.motion.groups(owners):
+                beyond += int((~correction.reaches(times[rows])).sum())
+            in_doubt = int(stored.clock.is_in_doubt(times).sum())
+        mark = chunk.points[:: 1 + len(owners) // 64].tobytes()
+        self._counts[mark] = np.array([len(owners), np.count_nonzero(owners < 0), beyond, in_doubt])
         return owners
 
-    def cautions(self, stored: Stored, path: Path) -> list[str]:
-        if not self._left:
-            return []
-        if self._left == self._seen:
-            return [f"no point of {path.name} is on a flight line or scan of {stored.path}, so none moves"]
-        share = f"{100 * self._left / self._seen:.3g}%"
-        return [f"{share} of {path.name} is on no flight line or scan of {stored.path}, and was not moved"]
+    def cautions(self, path: Path) -> list[str]:
+        seen, left, beyond, in_doubt = sum(self._counts.values(), np.zeros(4, int)).tolist()
+        source = self._stored.path
+        if left and left == seen:
+            return [f"no point of {path.name} is on a flight line or scan of {source}, so none moves"]
+        faults = (
+            (left, f"is on no flight line or scan of {source}, and was not moved"),
+            (beyond, f"has a GPS time that the drift in {source} does not reach, and was moved without it"),
+            (
+                in_doubt,
+                f"has seconds of the week that fit two sorties of {source}, and may have been moved with the "
+                "wrong one; give the file the name of the tile that it goes with",
+            ),
+        )
+        return [
+            f"{100 * count / seen:.3g}% of {path.name} ({count:,} of {seen:,} points) {fault}"
+            for count, fault in faults
+            if count
+        ]
 
 
 def cautions_for(stored: Stored, path: Path) -> list[str]:

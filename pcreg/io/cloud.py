@@ -33,6 +33,7 @@ class Chunk(NamedTuple):
     gps_time: Float[np.ndarray, " n"] | None = None
     classification: UInt8[np.ndarray, " n"] | None = None
     part: int | None = None  # which scan of its file, from 0; a chunk never spans two
+    time_offset: int = 0  # what makes `gps_time` adjusted standard time, where a LAS 1.5 header says
 
     def times_of(self, rows: Any) -> Float[np.ndarray, " k"] | None:
         return None if self.gps_time is None else self.gps_time[rows]

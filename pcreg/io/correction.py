@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError
 
@@ -14,6 +14,9 @@ Times = Float[np.ndarray, " n"]
 
 
 class TimeVarying(Protocol):
+    @property
+    def span(self) -> tuple[float, float]: ...
+
     def move(self, points: Vectors, times: Times) -> Vectors: ...
 
     def undo(self, points: Vectors, times: Times) -> Vectors: ...
@@ -32,6 +35,12 @@ class Correction:
     @property
     def varies(self) -> bool:
         return self.drift is not None
+
+    def reaches(self, times: Times) -> Bool[np.ndarray, " n"]:
+        """At which of these times the whole correction is known."""
+        if self.drift is None:
+            return np.ones(len(times), bool)
+        return (times >= self.drift.span[0]) & (times <= self.drift.span[1])
 
     def move(self, points: Vectors, times: Times | None = None) -> Vectors:
         if self.drift is None:

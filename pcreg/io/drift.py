@@ -93,6 +93,11 @@ class Drift:
     def end(self) -> float:
         return self.start + self.step * (len(self.coefficients) - 3)
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times between which it does anything."""
+        return self.start - self.fade, self.end + self.fade
+
     def shifts(self, points: Points, times: Times) -> Points:
         """How far each point moves. One with no finite place or time stays where it is."""
         shifts = np.empty((len(points), 3))

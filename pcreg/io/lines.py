@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from pcreg.io.clock import Span as Span
 from pcreg.io.cloud import Chunk
-
-Span = tuple[float, float]  # of GPS time, in seconds
 
 
 class Selector(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pcreg.errors import InputError
+from pcreg.io.clock import Clock
 from pcreg.io.cloud import Chooser, Chunk
 from pcreg.io.correction import UNMOVED, Correction
 from pcreg.io.correction import Matrix as Matrix
@@ -17,12 +18,18 @@ Owners = Int[np.ndarray, " n"]  # each point's correction, or -1 for none
 
 
 class Motion:
-    """`choose` gives each point of a chunk its index into the corrections, or -1 to leave it."""
+    """`choose` gives each point of a chunk its index into the corrections, or -1 to leave it.
+
+    It and the corrections know times as `clock` reads them, so they are given a chunk that is `timed`.
+    """
 
     def __init__(
-        self, corrections: Sequence[Correction] | Float[Any, "*k 4 4"], choose: Chooser | None = None
+        self,
+        corrections: Sequence[Correction] | Float[Any, "*k 4 4"],
+        choose: Chooser | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        self.corrections, self.choose = _as_corrections(corrections), choose
+        self.corrections, self.choose, self.clock = _as_corrections(corrections), choose, clock or Clock()
         if choose is None and len(self.corrections) != 1:
             raise InputError("several matrices need a `choose` that gives each point its own")
         for correction in self.corrections:
@@ -41,11 +48,16 @@ class Motion:
         """The matrix that moves all of these points; None if no single one does."""
         if self.is_one_matrix:
             return self.corrections[0].matrix
-        used = {correction for chunk in chunks for _, correction in self.groups(self.owners(chunk))}
+        used = {
+            correction for chunk in chunks for _, correction in self.groups(self.owners(self.timed(chunk)))
+        }
         matrices = {correction.matrix.tobytes(): correction.matrix for correction in used}
         if len(matrices) > 1 or any(correction.varies for correction in used):
             return None
         return next(iter(matrices.values()), np.eye(4))
+
+    def timed(self, chunk: Chunk) -> Chunk:
+        return self.clock.timed(chunk)
 
     def owners(self, chunk: Chunk) -> Owners:
         if self.choose is None:

@@ -95,7 +95,7 @@ class Records:
         )
 
     def moved_by(self, motion: Motion) -> "Records":
-        chunk, normals = self.chunk(), self.vectors(*fields.NORMALS)
+        chunk, normals = motion.timed(self.chunk()), self.vectors(*fields.NORMALS)
         points, directions = chunk.points, self.vectors(fields.WAVEFORM_DIRECTION)
         for rows, correction in motion.groups(motion.owners(chunk)):
             points[rows], matrix = correction.move(points[rows], chunk.times_of(rows)), correction.matrix

@@ -2,11 +2,12 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pcreg.errors import InputError
 from pcreg.io.alignment import Alignment, StoredBody, bodies_of, parse_alignment
+from pcreg.io.clock import Clock
 from pcreg.io.correction import UNMOVED, Correction, Matrix
 from pcreg.io.documents import document_path, parse_document, read_uncommented
 from pcreg.io.documents import load_json as load_json
@@ -25,6 +26,7 @@ class Stored:
     corrections: list[Correction]
     choose: LineChooser | None = None
     notes: tuple[str, ...] = ()
+    clock: Clock = field(default_factory=Clock)
 
     def inverse(self) -> "Stored":
         return replace(self, corrections=[correction.inverse() for correction in self.corrections])
@@ -54,13 +56,15 @@ def load_transform(path: str | Path, name: str | None = None, cloud: str | Path 
             raise InputError(f"{path} holds one matrix with no name, so --name has nothing to choose from")
         return Stored(path, [Correction(parse_matrix(path, content))])
     document = parse_document(path, content)
-    if "tiles" in document and name is None and cloud is not None:
-        return _for_cloud(parse_alignment(path, document), Path(cloud))
-    return _single(path, bodies_of(path, document), name)
+    if "tiles" not in document or cloud is None:
+        return _single(path, bodies_of(path, document), name)
+    alignment = parse_alignment(path, document)
+    own_name = alignment.name_of(Path(cloud)) if name is None else Path(cloud).name
+    stored = _for_cloud(alignment, own_name) if name is None else _single(path, alignment.bodies, name)
+    return replace(stored, clock=alignment.clock.for_file(own_name))
 
 
-def _for_cloud(alignment: Alignment, cloud: Path) -> Stored:
-    name = alignment.name_of(cloud)
+def _for_cloud(alignment: Alignment, name: str) -> Stored:
     if not (shared := [alignment.bodies[number] for number in alignment.bodies_within(name)]):
         return _single(alignment.path, alignment.bodies, name)
     notes = tuple(

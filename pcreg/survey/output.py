@@ -27,6 +27,7 @@ class _Order:
     file: File
     corrections: list[Correction]
     selectors: list[Selector]
+    clock: io.Clock
 
 
 def write_tiles(run: Run, solution: Solution, survey: Survey) -> tuple[Survey, dict[str, str]]:
@@ -72,8 +73,9 @@ def _orders(run: Run, solution: Solution, survey: Survey) -> list[_Order]:
         # A file may hold nothing but points that are on no line.
         if own or (file.by_line and not file.reference and file.name not in left_out):
             selectors = [selector for number in own if (selector := run.bodies[number].selector)]
-            key = digest("write", file.stamp, file.output_name, [keys[number] for number in own])
-            orders.append(_Order(key, file, [corrections[number] for number in own] or [UNMOVED], selectors))
+            clock, moves = run.clock.for_file(file.name), [corrections[number] for number in own] or [UNMOVED]
+            key = digest("write", file.stamp, file.output_name, [keys[number] for number in own], clock)
+            orders.append(_Order(key, file, moves, selectors, clock))
     return orders
 
 
@@ -91,8 +93,9 @@ def _is_intact(order: _Order, folder: Path, workspace: Workspace) -> bool:
 def _write(order: _Order, folder: Path, workspace: Workspace) -> None:
     choose = io.LineChooser(order.selectors) if order.selectors else None
     try:
+        motion = io.Motion(order.corrections, choose, order.clock)
         path, notes = io.write_moved(
-            order.file.path, folder / order.file.output_name, order.corrections, choose, order.file.decoded
+            order.file.path, folder / order.file.output_name, motion, decoded=order.file.decoded
         )
     except (InputError, OSError) as error:
         if isinstance(error, io.WriteError) and error.errno in WRITE_FAULTS:

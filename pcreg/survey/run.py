@@ -23,6 +23,7 @@ from pcreg.survey.reading.file import File
 from pcreg.survey.reading.flight_lines import flight_lines, ids_are_beams
 from pcreg.survey.reading.inputs import Inputs, gather
 from pcreg.survey.reading.references import read_references
+from pcreg.survey.reading.weeks import on_one_clock
 from pcreg.survey.running.execution import Progress, Runner, executor
 from pcreg.survey.running.workspace import locked_workspace
 
@@ -44,6 +45,7 @@ class Run:
     runner: Runner
     out: Path
     notes: tuple[str, ...]
+    clock: io.Clock  # all the pieces' times are on it
 
     @cached_property
     def _names(self) -> Names:
@@ -106,13 +108,23 @@ def start_run(
         with ThreadPoolExecutor(1) as aside:
             if prepare is not None:
                 aside.submit(prepare, [file for file in files if not runner.is_done(file.key)], options)
-            bodies, unreadable, notes = _read(files, inputs.unreadable, options, runner)
+            bodies, unreadable, clock, notes = _read(files, inputs.unreadable, options, runner)
         notes = [*inputs.notes, *(control.notes if control else ()), *notes]
         if areas is not None:
             pieces = (piece for body in bodies if not body.reference for piece in body.pieces)
             notes += areas.warnings(np.isin(range(len(areas.names)), [n for p in pieces for n in p.areas]))
         yield Run(
-            bodies, unreadable, inputs, options, control, targets, pairs, runner, Path(out), tuple(notes)
+            bodies,
+            unreadable,
+            inputs,
+            options,
+            control,
+            targets,
+            pairs,
+            runner,
+            Path(out),
+            tuple(notes),
+            clock,
         )
         workspace.tidy(runner.used)
 
@@ -148,11 +160,13 @@ def _nothing_to_hold(name: str, cause: str) -> InputError:
 
 def _read(
     files: list[File], undescribed: dict[str, str], options: Options, runner: Runner
-) -> tuple[list[Body], dict[str, str], list[str]]:
+) -> tuple[list[Body], dict[str, str], io.Clock, list[str]]:
     clouds = [file for file in files if not file.reference]
     pieces, unreadable = catalogue(clouds, runner)
+    pieces, clock, on_time = on_one_clock(pieces)
     if ids_are_beams([piece for piece in pieces if piece.span]):
         pieces, unreadable = catalogue([replace(file, use_ids=False) for file in clouds], runner)
+        pieces, clock, on_time = on_one_clock(pieces)
     unreadable |= undescribed
     if not pieces:
         raise InputError(f"no file can be used: {next(iter(unreadable.values()))}")
@@ -176,4 +190,4 @@ def _read(
         )
     if len(bodies) < 2 and not unreadable:
         raise InputError(f"{bodies[0].name} holds only one scan; give another file")
-    return bodies, unreadable, [*notes, *list(lost.values())[:_MODELS_NAMED]]
+    return bodies, unreadable, clock, [*on_time, *notes, *list(lost.values())[:_MODELS_NAMED]]

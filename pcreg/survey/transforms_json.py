@@ -34,6 +34,7 @@ def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict
         "height_unit": survey.height_unit,
         "crs": survey.crs,
         "by_flight_line": by_line,
+        **({"clock": run.clock.as_json()} if run.clock.sessions else {}),
         "options": survey.options,
         **{name: getattr(survey, name) for name in _FIGURES},
         "tiles": [entry(tile) for tile in survey.tiles],

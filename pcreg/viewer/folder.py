@@ -65,7 +65,7 @@ class Folder:
         # The written tile comes first: it is what will be delivered, and the input may have changed since.
         path = file.output if file.output and file.output.is_file() else file.path
         metres = io.describe(path, self.alignment.options.get("unit")).metres
-        for chunk in io.stream(path):
+        for chunk in (self.alignment.timed(file, chunk) for chunk in io.stream(path)):
             owner = np.where(chunk.usable, self.alignment.owners(file, chunk), -1)
             for number in np.flatnonzero(np.bincount(owner + 1)[1:]).tolist():
                 if (correction := self.alignment.bodies[number].correction) is None:

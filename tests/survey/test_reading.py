@@ -35,7 +35,9 @@ def found_lines(folder, points, ids, times, **options):
     ) as run:
         chooser = io.LineChooser([body.selector for body in run.bodies])
         for path, rows in tiles.items():
-            owners[rows] = np.concatenate([chooser(chunk) for chunk in io.stream(path)])
+            owners[rows] = np.concatenate(
+                [chooser(run.clock.for_file(path.name).timed(c)) for c in io.stream(path)]
+            )
         assert [body.count for body in run.bodies] == np.bincount(owners[owners >= 0]).tolist()
         return run, owners
 

@@ -43,7 +43,7 @@ class Extent:
 def _placed(layout: Layout, raw: Raw, motion: Motion, grid: Grid) -> Iterator[tuple[Any, Matrix, np.ndarray]]:
     """Each group of rows with its matrix, and its new (3, n) position in whole steps of the grid."""
     integers = fields_of(layout, raw)["xyz"]
-    chunk = None if motion.is_one_matrix else chunk_of(layout, raw)
+    chunk = None if motion.is_one_matrix else motion.timed(chunk_of(layout, raw))
     for rows, correction in motion.groups(None if chunk is None else motion.owners(chunk)):
         matrix = correction.matrix
         if chunk is not None and correction.varies:

@@ -1,5 +1,6 @@
 """Reading the point records of a LAS or LAZ file, a chunk at a time."""
 
+import struct
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -10,9 +11,10 @@ from jaxtyping import Float, UInt8
 
 from pcreg.io import cloud
 from pcreg.io.access import damage_reported, reading, require_count, uncounted
+from pcreg.io.clock import STANDARD_EPOCH
 from pcreg.io.las.blocks import holds_more, read_blocks
 from pcreg.io.las.decoded import is_whole, keeping, kept_path
-from pcreg.io.las.layout import LASZIP, RECORD_BYTES, Layout
+from pcreg.io.las.layout import ENCODING, LASZIP, RECORD_BYTES, Layout
 
 Raw = UInt8[np.ndarray, "n bytes"]
 
@@ -25,6 +27,7 @@ MATCHING = (
     | lazrs.SELECTIVE_DECOMPRESS_POINT_SOURCE_ID
     | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
 )
+_TIME_OFFSET, _TIME_OFFSET_BIT = 391, 64  # its place in the header, and its flag in the global encoding
 _REPAIR = "repair the header first, for example with `lasinfo -repair_counters`"
 
 
@@ -66,7 +69,15 @@ def chunk_of(layout: Layout, raw: Raw, classes: Collection[int] | None = None) -
         byte, classification = np.arange(256), fields["class"] & 31
         usable = (allowed[byte & 31] & (byte < 128))[fields["class"]]
     times = None if layout.point_format in (0, 2) else fields["gps_time"].copy()
-    return cloud.Chunk(positions(layout, raw), usable, fields["source_id"].copy(), times, classification)
+    points, ids = positions(layout, raw), fields["source_id"].copy()
+    return cloud.Chunk(points, usable, ids, times, classification, time_offset=time_offset(layout))
+
+
+def time_offset(layout: Layout) -> int:
+    """What makes its times adjusted standard time. LAS 1.5 can count from any whole million seconds."""
+    if layout.header[25] < 5 or not layout.header[ENCODING] & _TIME_OFFSET_BIT:
+        return 0
+    return struct.unpack_from("<H", layout.header, _TIME_OFFSET)[0] * 1_000_000 - STANDARD_EPOCH
 
 
 def raw_chunks(layout: Layout, layers: int = EVERYTHING) -> Iterator[Raw]:

@@ -1,7 +1,7 @@
 """What one reading of a file leaves: its pieces, each with a summary of where it lies."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -11,17 +11,17 @@ from jaxtyping import Float
 from pcreg import io
 from pcreg.errors import InputError
 from pcreg.geometry.sampling import box, thinned
+from pcreg.io.clock import NO_TIME
 from pcreg.io.cloud import WATER_CLASS
 from pcreg.io.formats.scans import Scan, scans_in
-from pcreg.survey.reading.copies import SEGMENT, append_segment, read_segments
+from pcreg.survey.reading.copies import SEGMENT, append_segment, joined, read_segments
 from pcreg.survey.reading.file import File
 from pcreg.survey.reading.footprints import MOST_POINTS_MAPPED, Footprint, outline
 from pcreg.survey.reading.times import MOST_RUNS, TimeRun, joined_runs, time_runs
 from pcreg.survey.running.workspace import Record, Workspace
 
 _MOMENT_POINTS = 8192
-# What a time of 0 reads as: in seconds of the week, and after a conversion to adjusted standard time.
-_NO_TIME = (0, -1_000_000_000)
+_WHEREABOUTS = 32  # the most moments for which a piece's place is kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Piece:
     file: File
     count: int
     source_id: int
-    span: tuple[float, float] | None  # of GPS time
+    span: tuple[float, float] | None  # of GPS time, on the survey's clock
     rows: tuple[int, int]  # among the usable points of its file
     origin: Float[np.ndarray, "3"]  # the copy is float32, relative to this
     mean: Float[np.ndarray, "3"]
@@ -42,22 +42,31 @@ class Piece:
     part: int | None = None  # which scan, where they move apart
     scan: Scan | None = None
     areas: tuple[int, ...] = ()  # those to exclude that its file touches
+    # At a few moments: the time as its file gives it, and the x, y and RMS radius of the points then.
+    whereabouts: Float[np.ndarray, "k 4"] = field(default_factory=lambda: np.zeros((0, 4)))
 
     @property
     def kept(self) -> int:
         return self.rows[1] - self.rows[0]
 
     @property
-    def key(self) -> tuple[str, tuple[int, int]]:
-        return self.file.key, self.rows
+    def key(self) -> tuple[Any, ...]:
+        return self.file.key, self.rows, self.span
 
     @property
     def is_timed(self) -> bool:
         return self.span is not None and _is_time(self.span[0], self.span[1] - 1)
 
+    def later_by(self, seconds: float) -> "Piece":
+        if not seconds or self.span is None:
+            return self
+        segments = self.segments.copy()
+        segments["start"] += seconds
+        return replace(self, span=(self.span[0] + seconds, self.span[1] + seconds), segments=segments)
+
 
 def _is_time(first: float, last: float) -> bool:
-    return last > first or (last == first and first not in _NO_TIME)
+    return last > first or (last == first and first not in NO_TIME)
 
 
 def read_file(file: File, workspace: Workspace) -> None:
@@ -73,22 +82,22 @@ def read_file(file: File, workspace: Workspace) -> None:
     if not (segments["points"].any() or file.by_line or file.reference or areas or has_water):
         wanted = "in the chosen classes" if file.classes else "that are not noise or withheld"
         raise InputError(f"{file.path} holds no points {wanted}")
-    joined = joined_runs(runs)
-    if len(joined) > MOST_RUNS:
-        joined = joined_runs(runs, np.inf)
-    if len(joined) > MOST_RUNS:
+    passes = joined_runs(runs)
+    if len(passes) > MOST_RUNS:
+        passes = joined_runs(runs, np.inf)
+    if len(passes) > MOST_RUNS:
         raise _too_many_ids(file)
 
     record: dict[str, Any] = {
         "origin": origin,
-        "runs": [run for run, _ in joined],
-        "counts": [sum(counts[index] for index in own) for _, own in joined],
+        "runs": [run for run, _ in passes],
+        "counts": [sum(counts[index] for index in own) for _, own in passes],
         "by_scan": by_scan,
         "areas": np.array(sorted(areas), int),
         "scan_names": np.array([scan.name for scan in scans], str),
         "scan_poses": np.array([scan.pose for scan in scans], float),
     }
-    for number, (_, own) in enumerate(joined):
+    for number, (_, own) in enumerate(passes):
         summary = _summary(path, segments[sorted(own)], origin)
         record |= {f"{name}{number}": value for name, value in summary.items()}
     workspace.save(file.key, record)
@@ -111,7 +120,7 @@ def _copy(file: File, by_scan: bool, copy: BinaryIO) -> _Copied:
     origin, runs, counts, segments, areas = None, [], [], [], set[int]()
     somewhere, has_water = np.zeros(3), False  # an origin for a file with no usable point
     window = None if file.window is None else np.array(file.window)
-    for chunk in io.stream(file.path, file.classes, window, file.decoded):
+    for chunk in map(io.Clock().timed, io.stream(file.path, file.classes, window, file.decoded)):
         usable = chunk.usable
         if file.exclude is not None and usable.any():
             corners = outline(thinned(chunk.points[usable], _MOMENT_POINTS)[:, :2])
@@ -160,7 +169,22 @@ def _summary(path: Path, segments: np.ndarray, origin: Float[np.ndarray, "3"]) -
         "grid": np.r_[footprint.level, footprint.corner, footprint.shape],
         "bits": footprint.bits,
         "outline": outline(sample[:, :2]),
+        "whereabouts": _whereabouts(path, segments, origin),
     }
+
+
+def _whereabouts(
+    path: Path, segments: np.ndarray, origin: Float[np.ndarray, "3"]
+) -> Float[np.ndarray, "k 4"]:
+    rows = slice(None, None, 1 + segments["points"].sum() // _MOMENT_POINTS)
+    timed = read_segments(path, segments[np.isfinite(segments["start"])])
+    sample = joined([part.taken(rows, origin, with_columns=True) for part in timed])
+    if sample.times is None:
+        return np.zeros((0, 4))
+    order = np.argsort(np.nan_to_num(sample.times))
+    moments = int(np.clip(np.ptp(np.nan_to_num(sample.times)), 1, min(_WHEREABOUTS, len(order))))
+    groups = np.array_split(np.c_[sample.times, sample.points[:, :2]][order], moments)
+    return np.array([[*group.mean(0), np.hypot(*group[:, 1:].std(0))] for group in groups])
 
 
 def pieces_of(file: File, record: Record) -> Iterator[Piece]:
@@ -188,4 +212,5 @@ def pieces_of(file: File, record: Record) -> Iterator[Piece]:
             part=part,
             scan=scans[part or 0] if part is not None or len(scans) == 1 else None,
             areas=tuple(record["areas"].tolist()),
+            whereabouts=record.get(f"whereabouts{number}", np.zeros((0, 4))),
         )

@@ -9,6 +9,7 @@ from jaxtyping import Int
 from pcreg import io
 
 GAP_SECONDS = 5  # longer than any pause within a pass, and shorter than an aircraft's turn
+PAUSE_SECONDS = 60  # within one pass, as over a lake or outside the survey's boundary
 MOST_RUNS = 2000  # in one file; more than this are not flight lines
 ANY_ID = -1  # the ids were passed over, and time alone tells the runs apart
 
@@ -47,12 +48,17 @@ def time_runs(chunk: io.Chunk, use_ids: bool) -> Iterator[tuple[TimeRun, Any]]:
         for a, b in zip(starts, lasts, strict=True)
     ]
     if len(runs) == 1:
-        yield runs[0], slice(None)
+        yield _told_from_no_time(runs[0], times), slice(None)
         return
     labels = (np.searchsorted(distinct[starts], marks[changes], "right") - 1).astype(np.uint16)
     labels = np.repeat(labels, np.diff(changes, append=count))
     rows = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
-    yield from zip(runs, rows, strict=True)
+    yield from ((_told_from_no_time(run, times[own]), own) for run, own in zip(runs, rows, strict=True))
+
+
+def _told_from_no_time(run: TimeRun, times: np.ndarray) -> TimeRun:
+    """A run within the first second of the week must not look like points whose time is 0."""
+    return run._replace(last=1) if run.first == run.last == 0 and times.any() else run
 
 
 def _starts(marks: Int[np.ndarray, " n"]) -> Int[np.ndarray, " runs"]:
