@@ -36,17 +36,17 @@ def command(
     ] = False,
     coarse: Annotated[bool, typer.Option("--coarse", help="Search any rotation and offset first.")] = False,
     control: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Surveyed ground points: x y z, and id, sigma, role.")
+        str | None, typer.Option(metavar="FILE", help="Surveyed ground points: x y z, and id, sigma, role.")
     ] = None,
     targets: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Targets as each scan saw them: scan id x y z.")
+        str | None, typer.Option(metavar="FILE", help="Targets as each scan saw them: scan id x y z.")
     ] = None,
     exclude: Annotated[
-        Path | None,
+        str | None,
         typer.Option(metavar="FILE", help="GeoJSON areas to keep out of the matching. All points move."),
     ] = None,
     pairs: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Match only these pairs: two names a row.")
+        str | None, typer.Option(metavar="FILE", help="Match only these pairs: two names a row.")
     ] = None,
     classes: Annotated[
         list[str] | None,
@@ -93,14 +93,16 @@ def command(
         device=device,
         precision=precision,
     )
+    from pcreg.io.sources import as_source
+
     names = ["report.html", "transforms.json", "quality.json", *["tiles"] * (not no_write)]
-    *others, last = (str(out / name) for name in names if (out / name).exists())
+    *others, last = (str(path) for name in names if (path := as_source(out) / name).exists())
     say(f"wrote {', '.join(others)} and {last}")
     if not survey.ok:
         raise typer.Exit(1)
 
 
-def run_and_print(paths: list[Path], out: Path, **options: Any) -> "Survey":
+def run_and_print(paths: list[Any], out: str | Path, **options: Any) -> "Survey":
     from pcreg.pipeline import align
     from pcreg.runtime.cache import use_persistent_cache
 

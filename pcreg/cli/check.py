@@ -1,7 +1,6 @@
 """`pcreg check`: how well a survey's tiles or flight lines agree, without moving them."""
 
 import warnings
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -30,13 +29,13 @@ def command(
         float | None, typer.Option(metavar="RMSDZ", help="Exit with status 1 if rmsdz is over this.")
     ] = None,
     control: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Surveyed check points: x y z, and id.")
+        str | None, typer.Option(metavar="FILE", help="Surveyed check points: x y z, and id.")
     ] = None,
     classes: Annotated[
         list[str] | None, typer.Option(metavar="2,6", help="Measure these LAS classes only.")
     ] = None,
     exclude: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="GeoJSON areas to leave out of the measure.")
+        str | None, typer.Option(metavar="FILE", help="GeoJSON areas to leave out of the measure.")
     ] = None,
     unit: Unit = None,
     same_crs: SameCrs = False,
@@ -75,6 +74,7 @@ def command(
         say(f"quality.json lists {len(quality.failed) - _MOST_FAILURES} more files that failed.", "red")
     for note in quality.notes:
         say(f"note: {note}")
-    say(f"wrote {out / 'report.html'}, {out / 'quality.json'} and {out / 'separation.tif'}")
+    folder = quality.out
+    say(f"wrote {folder / 'report.html'}, {folder / 'quality.json'} and {folder / 'separation.tif'}")
     if not quality.ok:
         raise typer.Exit(1)

@@ -1,6 +1,5 @@
 """`pcreg export`: print a stored transform for another program."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,7 +10,7 @@ from pcreg.errors import require_choice
 
 def command(
     transform: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="TRANSFORM", help="A 4×4 text matrix, the JSON of fit or align, or align's output folder."
         ),

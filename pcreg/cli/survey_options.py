@@ -1,15 +1,18 @@
 """The arguments that `align` and `check` share."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 Paths = Annotated[
-    list[Path], typer.Argument(metavar="TILE_OR_FOLDER...", help="The clouds, or their folders.")
+    list[str],
+    typer.Argument(metavar="TILE_OR_FOLDER...", help="The clouds, or their folders; paths or URLs."),
 ]
 Out = Annotated[
-    Path, typer.Option("--out", "-o", metavar="PATH", help="The output folder. A killed run resumes there.")
+    str,
+    typer.Option(
+        "--out", "-o", metavar="PATH", help="The output folder, or s3://. A killed run resumes there."
+    ),
 ]
 Unit = Annotated[
     str | None,
@@ -22,5 +25,5 @@ SameCrs = Annotated[
 ]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Start a local Dask cluster of N processes.")]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster on a shared file system.")
+    str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster that shares a disk or a bucket.")
 ]

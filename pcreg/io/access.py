@@ -6,10 +6,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pcreg.errors import InputError
+from pcreg.io.sources import Address, as_source
 
 
 def require_file(path: str | Path) -> Path:
-    path = Path(path)
+    """The source at a path or a URL."""
+    path = as_source(path)
+    if isinstance(path, Address):
+        if path.status.is_folder:
+            raise InputError(f"{path} is a folder, not a file")
+        if path.status.st_size == 0:
+            raise InputError(f"{path} is empty")
+        return path
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):

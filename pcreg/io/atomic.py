@@ -8,9 +8,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pcreg.errors import InputError
+from pcreg.io.sources import Address, NetworkError, as_source, is_address
+from pcreg.io.sources.scratch import scratch_folder
 
 PARTIAL_SUFFIX = ".pcreg-partial"
-WRITE_FAULTS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
+WRITE_FAULTS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENETDOWN}
 
 
 class WriteError(InputError):
@@ -25,10 +27,16 @@ class WriteError(InputError):
 def atomic_write(path: str | Path, sync: bool = True) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which takes its name only if the block succeeds.
 
-    Without `sync`, a power cut can leave that name on an empty file.
+    Without `sync`, a power cut can leave that name on an empty file. For an address, the temporary path is
+    in the scratch folder, and is uploaded.
     """
-    with scratch_file(Path(path)) as temporary:
+    path = as_source(path)
+    with scratch_file(path) as temporary:
         yield temporary
+        if isinstance(path, Address):
+            with _as_write_error():
+                path.upload(temporary)
+            return
         if sync:
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -36,8 +44,19 @@ def atomic_write(path: str | Path, sync: bool = True) -> Iterator[Path]:
 
 
 @contextmanager
+def _as_write_error() -> Iterator[None]:
+    try:
+        yield
+    except NetworkError as error:
+        raise WriteError(str(error), errno.ENETDOWN) from None
+
+
+@contextmanager
 def scratch_file(path: Path) -> Iterator[Path]:
     """A temporary path beside `path`, removed afterwards. A fault in writing it is told as one of `path`."""
+    if isinstance(path, Address):
+        path.require_writable()
+        path = scratch_folder() / path.name
     if os.path.exists(path) and not path.is_file():  # noqa: PTH110 (it never raises)
         raise WriteError(f"cannot write {path}: it is a folder or a device; give the name of a file")
     # The name is cut so that a long one still fits the file system's limit.
@@ -71,12 +90,16 @@ def _fault_in_writing(path: Path) -> OSError | None:
 
 def remove_stale(folder: str | Path, inner_too: bool = False) -> None:
     """Remove what killed runs left in `folder`. No other run may be writing there."""
+    if is_address(folder):
+        return
     for path in Path(folder).glob(f"{'**/' * inner_too}.*{PARTIAL_SUFFIX}"):
         with suppress(OSError):
             path.unlink()
 
 
 def _identity(path: str | Path) -> object:
+    if isinstance(path := as_source(path), Address):
+        return tuple(path.parts)
     # Resolved first, since "new/../a.las" names a.las as soon as the folder "new" is made.
     real = Path(os.path.realpath(path))
     try:

@@ -18,15 +18,18 @@ from pcreg.io.kinds import (
     LAS,
     batches_of,
     declared_frame,
+    is_ept,
     is_raster,
     module_for,
     suffix_of,
 )
 from pcreg.io.las import points as las
+from pcreg.io.las.copc_nodes import has_octree, raw_chunks_within
 from pcreg.io.las.georeference import frame_of
 from pcreg.io.las.layout import read_layout
 from pcreg.io.open3d_loader import read_with_open3d
 from pcreg.io.records import joined
+from pcreg.io.sources import is_address
 from pcreg.io.units import METRE, parse_unit
 
 
@@ -55,7 +58,9 @@ def describe(path: str | Path, unit: str | None = None, by_values: bool = False)
     path = require_file(path)
     if suffix_of(path) in LAS:
         layout = read_layout(path)
-        las.check_points(layout)
+        # That takes a look at every block. It is done again before the points are read.
+        if not is_address(path) and not has_octree(layout):
+            las.check_points(layout)
         count, frame = layout.count, frame_of(layout, unit is not None)
     else:
         with reading(path):
@@ -83,16 +88,24 @@ def describe(path: str | Path, unit: str | None = None, by_values: bool = False)
     )
 
 
+def is_indexed(path: str | Path) -> bool:
+    """Whether `stream` can read a part of it for the cost of that part: a raster, COPC or EPT."""
+    if suffix_of(path) == ".laz":
+        return has_octree(read_layout(require_file(path)))
+    return is_raster(path) or is_ept(path)
+
+
 def stream(
     path: str | Path,
     classes: Collection[int] | None = None,
     within: Float[np.ndarray, "*boxes 2 2"] | None = None,
     decoded: Path | None = None,
+    spacing: float | None = None,
 ) -> Iterator[Chunk]:
     """The points in order, up to a million at a time. With `classes`, only those classes are usable.
 
-    An elevation model has no classes, and is read only `within` the boxes, each its least x and y and then
-    its greatest. Any other file is read whole.
+    An indexed file is read only `within` the boxes, each its least x and y and then its greatest, and may
+    leave out points that lie closer than `spacing`. Any other is read whole. A raster has no classes.
     LAZ leaves its records in the folder `decoded`, for `write_moved`.
     """
     path = require_file(path)
@@ -101,9 +114,13 @@ def stream(
         return
     if suffix_of(path) in LAS:
         layout = read_layout(path, decoded)
-        yield from (las.chunk_of(layout, raw, classes) for raw in las.raw_chunks(layout, las.MATCHING))
+        if within is not None and has_octree(layout):
+            raws = raw_chunks_within(layout, within, spacing)
+        else:
+            raws = las.raw_chunks(layout, las.MATCHING)
+        yield from (las.chunk_of(layout, raw, classes) for raw in raws)
         return
-    for batch in batches_of(path):
+    for batch in module_for(path).batches(path, within, spacing) if is_ept(path) else batches_of(path):
         if classes is not None and len(batch) and batch.column("classification", "class") is None:
             raise InputError(f"{path} has no classification, so --classes cannot choose among its points")
         yield from (records.chunk(classes) for records in batch.slices() if len(records))

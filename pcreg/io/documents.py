@@ -6,6 +6,7 @@ from typing import Any
 
 from pcreg.errors import InputError
 from pcreg.io.access import damage_reported
+from pcreg.io.sources import Address, as_source
 from pcreg.io.text import is_comment, read_text
 
 # A reader of the first would take a line's matrix for all of its correction, so drift has its own number.
@@ -13,7 +14,10 @@ MATRIX_FORMAT, DRIFT_FORMAT = 1, 2
 
 
 def document_path(path: str | Path) -> Path:
-    return Path(path) / "transforms.json" if Path(path).is_dir() else Path(path)
+    path = as_source(path)
+    # A web server need not admit that a folder is there.
+    is_folder = (isinstance(path, Address) and not path.exists() and not path.suffix) or path.is_dir()
+    return path / "transforms.json" if is_folder else path
 
 
 def read_uncommented(path: Path) -> str:

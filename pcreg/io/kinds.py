@@ -14,6 +14,7 @@ from pcreg.io.access import reading
 from pcreg.io.frames import Frame
 from pcreg.io.rasters.drivers import gdal_reads
 from pcreg.io.records import Records
+from pcreg.io.sources import as_source, is_address, open_part
 
 LAS = (".las", ".laz")
 _TEXT = (".xyz", ".xyzn", ".xyzrgb", ".csv", ".txt", ".asc")
@@ -29,12 +30,14 @@ HOLD_ANY_CLOUD = (*LAS, ".ply", ".pcd", ".npy", ".xyz", ".csv", ".txt")
 
 
 def suffix_of(path: str | Path) -> str:
-    return Path(path).suffix.lower()
+    return as_source(path).suffix.lower()
 
 
 def module_for(path: Path) -> Any:
     if is_raster(path):
         return import_module("pcreg.io.formats.geotiff")
+    if is_ept(path):
+        return import_module("pcreg.io.formats.ept")
     if suffix_of(path) in ONLY_MESHES:
         return import_module("pcreg.io.formats.mesh")
     if not is_cloud_file(path):
@@ -63,15 +66,19 @@ def is_raster(path: str | Path) -> bool:
     """A GeoTIFF or a VRT by its name, and any other raster by its contents."""
     suffix = suffix_of(path)
     if suffix == ".asc":  # a list of points, or an ESRI grid
-        with suppress(OSError), Path(path).open("rb") as file:
+        with suppress(OSError, InputError), open_part(as_source(path)) as file:
             return file.read(64).lstrip().lower().startswith(b"ncols")
     if suffix in MODULES or suffix in ONLY_MESHES:
         return suffix in _RASTERS
-    return suffix == ".vrt" or gdal_reads(Path(path))
+    return suffix == ".vrt" or (not is_address(path) and gdal_reads(as_source(path)))
+
+
+def is_ept(path: str | Path) -> bool:
+    return as_source(path).name.lower() == "ept.json"
 
 
 def is_cloud_file(path: str | Path) -> bool:
-    return suffix_of(path) in MODULES
+    return suffix_of(path) in MODULES or is_ept(path)
 
 
 def is_text_cloud(path: str | Path) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pcreg.errors import InputError
 from pcreg.io.cloud import Cloud
+from pcreg.io.sources import local_copy
 
 
 @cache
@@ -41,7 +42,7 @@ def read_with_open3d(path: Path, count: int) -> Cloud | None:
     # Its warnings go to standard output, where they would spoil a command's result.
     with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
         try:
-            cloud = open3d.io.read_point_cloud(path, format=path.suffix[1:].lower())
+            cloud = open3d.io.read_point_cloud(local_copy(path), format=path.suffix[1:].lower())
         except (RuntimeError, TypeError, ValueError):
             return None
     if len(cloud.points) != count:

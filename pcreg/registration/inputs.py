@@ -11,6 +11,7 @@ from pcreg import io
 from pcreg.errors import InputError, PcregWarning
 from pcreg.geometry.sampling import Points, box, thinned
 from pcreg.io.cloud import GROUND_CLASS
+from pcreg.io.sources import as_source, is_address
 from pcreg.registration.fine import Surface
 from pcreg.transform import Transform, orthonormal
 
@@ -29,7 +30,7 @@ def as_list(clouds: Any) -> list[Any] | None:
 def checked(cloud: Any, name: str) -> Any:
     """A path as it is, to be read when its turn comes, and anything else as an (N, 3) array."""
     if io.is_path(cloud):
-        return cloud
+        return as_source(cloud) if is_address(cloud) else cloud
     if hasattr(cloud, "point") and hasattr(cloud, "to_legacy"):
         cloud = cloud.to_legacy()
     try:

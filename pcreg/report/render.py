@@ -20,7 +20,7 @@ from pcreg.version import __version__
 def write_page(template: str, contents: dict[str, Any], units: words.Units, path: str | Path) -> None:
     made = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
     page = _environment(units).get_template(template).render(contents, units=units, made=made)
-    with atomic_write(Path(path)) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(words.printable(page), encoding="utf-8", newline="\n")
 
 

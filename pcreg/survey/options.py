@@ -9,6 +9,7 @@ from typing import Any
 
 from pcreg import io
 from pcreg.errors import InputError, require_choice
+from pcreg.io.sources import Address, as_source
 
 _SWITCHES = ("coarse", "by_flight_line", "no_write", "drift", "same_crs")
 _FILES = {"pairs": "a table", "control": "a table", "targets": "a table", "exclude": "a GeoJSON file"}
@@ -42,8 +43,8 @@ class Options:
         for name, kind in _FILES.items():
             if not isinstance(path := given.get(name), str | os.PathLike | None):
                 raise InputError(f"{name} must be the path of {kind}; got {type(path).__name__}")
-            given[name] = None if path is None else os.fspath(path)
-        options = Options(fixed=tuple(map(str, as_list(fixed))), classes=_classes(classes), **given)
+            given[name] = None if path is None else _word(path)
+        options = Options(fixed=tuple(map(_word, as_list(fixed))), classes=_classes(classes), **given)
 
         if options.unit is not None:
             io.parse_unit(options.unit)
@@ -73,10 +74,18 @@ class Options:
     @property
     def side_files(self) -> list[Path]:
         """The inputs that are not clouds."""
-        return [Path(path) for name in _FILES if (path := getattr(self, name))]
+        return [as_source(path) for name in _FILES if (path := getattr(self, name))]
 
     def as_dict(self) -> dict[str, Any]:
         return {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}
+
+
+def _word(value: Any) -> str:
+    """A URL becomes an address, which reads as the same word but for its secrets."""
+    if not io.is_path(value):
+        return str(value)
+    source = as_source(value)
+    return source if isinstance(source, Address) else os.fspath(source if "://" in str(value) else value)
 
 
 def as_list(values: Any) -> list[Any]:

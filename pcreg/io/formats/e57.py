@@ -20,6 +20,7 @@ from pcreg.io.formats.scans import Scan, distinct_names
 from pcreg.io.frames import Frame
 from pcreg.io.motion import Matrix, Motion, distortion, moved, pose_matrix, turned_normals
 from pcreg.io.records import Records
+from pcreg.io.sources import local_copy
 from pcreg.io.units import METRE
 
 _CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ", "cartesianInvalidState")
@@ -37,7 +38,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, list[Any]]]:
             raise InputError(f"{path} is not an E57 file: it does not start with ASTM-E57")
     with damage_reported(path, libe57.E57Exception, UnicodeError):
         # Not pye57.E57, which deletes a file that it fails to open fully.
-        image = libe57.ImageFile(os.fsencode(path), "r")
+        image = libe57.ImageFile(os.fsencode(local_copy(path)), "r")
         try:
             nodes = image.root()["data3D"] if image.root().isDefined("data3D") else []
             yield image, [nodes[index] for index in range(len(nodes))]

@@ -16,6 +16,7 @@ from pcreg.io.formats.geotiff_windows import centres, windows
 from pcreg.io.frames import Frame
 from pcreg.io.rasters.drivers import open_any
 from pcreg.io.records import Records
+from pcreg.io.sources.gdal import open_raster
 from pcreg.io.units import unit_named
 
 _GDAL_SETTINGS = {
@@ -36,10 +37,13 @@ def opened(path: Path) -> Iterator[Any]:
     import rasterio
 
     is_tiff = path.suffix.lower() in (".tif", ".tiff")
-    try:
+
+    def opening(name: Any, **settings: Any) -> Any:
         with _QUIET_OPENING, rasterio.Env(**_GDAL_SETTINGS), warnings.catch_warnings(action="ignore"):
-            dataset = rasterio.open(path.absolute(), driver="GTiff") if is_tiff else open_any(path)
-        with dataset:
+            return rasterio.open(name, driver="GTiff", **settings) if is_tiff else open_any(path)
+
+    try:
+        with open_raster(path, opening) as dataset:
             yield dataset
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
         cause = str(error.__cause__ or error).partition("\n")[0][:200]

@@ -14,6 +14,7 @@ from pcreg.io.formats import ply
 from pcreg.io.frames import Frame
 from pcreg.io.kinds import ONLY_MESHES
 from pcreg.io.open3d_loader import import_open3d
+from pcreg.io.sources import local_copy
 
 Triangles = Float[np.ndarray, "n 3 3"]
 _Box = Float[np.ndarray, "2 2"]
@@ -48,7 +49,7 @@ def read_triangles(path: Path) -> Triangles:
     # Its warnings go to standard output, where they would spoil a command's result.
     quiet = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error)
     with reading(path), tempfile.TemporaryDirectory() as folder, quiet:
-        source = path
+        source = local_copy(path)
         if path.suffix.lower() in ONLY_MESHES:
             source = Path(folder) / f"mesh{path.suffix.lower()}"
             content, origin = _about_own_origin(path)

@@ -14,6 +14,7 @@ from pcreg.io.access import damage_reported
 from pcreg.io.cloud import CannotHoldError
 from pcreg.io.parts import Parts
 from pcreg.io.records import Records, columns_of, require_positions, structured
+from pcreg.io.sources import local_copy
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Header:
 def _array(path: Path) -> np.ndarray:
     faults = ValueError, OverflowError, SyntaxError, TypeError, tokenize.TokenError
     with damage_reported(path, *faults), warnings.catch_warnings(action="ignore"):
-        array = np.lib.format.open_memmap(path, "r")
+        array = np.lib.format.open_memmap(local_copy(path), "r")
     names = array.dtype.names
     types = [array.dtype[name] for name in names] if names else [array.dtype]
     shaped = array.ndim == 1 if names else array.ndim == 2 and 3 <= array.shape[1] <= 64

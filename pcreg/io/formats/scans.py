@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.io.sources import as_source
+
 
 class Scan(NamedTuple):
     name: str
@@ -17,8 +19,8 @@ class Scan(NamedTuple):
 
 def scans_in(path: str | Path) -> list[Scan]:
     """In the order of their `part` numbers. Other formats have none."""
-    kind = Path(path).suffix.lower()
-    return import_module(f"pcreg.io.formats{kind}").scans(Path(path)) if kind in (".e57", ".ptx") else []
+    kind = as_source(path).suffix.lower()
+    return import_module(f"pcreg.io.formats{kind}").scans(as_source(path)) if kind in (".e57", ".ptx") else []
 
 
 def distinct_names(given: Sequence[str]) -> list[str]:

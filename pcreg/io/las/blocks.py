@@ -49,7 +49,7 @@ def read_blocks(layout: Layout) -> list[Block] | None:
             if size >= layout.record_bytes:
                 count = room if vlr.uses_variable_size_chunks() or number < len(table) else None
                 if settings[0] == _LAYERED:
-                    count = min(room, _layered_count(layout, file, start, size))
+                    count = min(room, layered_count(layout, file, start, size))
                 blocks.append(Block(start, size, room, count))
             start += size
     return blocks
@@ -76,7 +76,7 @@ def _table(layout: Layout, file: BinaryIO, vlr: Any) -> list[tuple[int, int]]:
     )
 
 
-def _layered_count(layout: Layout, file: BinaryIO, start: int, size: int) -> int:
+def layered_count(layout: Layout, file: BinaryIO, start: int, size: int) -> int:
     """Such a block starts with a plain point, its number of points, and the size of each layer."""
     layers = _LAYERS[layout.point_format] + layout.record_bytes - RECORD_BYTES[layout.point_format]
     file.seek(start + layout.record_bytes)

@@ -28,9 +28,9 @@ from pcreg.io.las.vlrs import copy_record, still_true
 from pcreg.io.motion import Motion
 
 # The cube's centre and half side, the root's spacing, the hierarchy's place and size, and the range of time.
-_INFO, _INFO_KEY = struct.Struct("<5d2Q2d88x"), (b"copc", 1)
+INFO, INFO_KEY = struct.Struct("<5d2Q2d88x"), (b"copc", 1)
 # A node's key, and its block's place, bytes and points.
-_ENTRY, _HIERARCHY_KEY = struct.Struct("<4iQ2i"), (b"copc", 1000)
+ENTRY, _HIERARCHY_KEY = struct.Struct("<4iQ2i"), (b"copc", 1000)
 _HEADER_BYTES, _LEGACY_COUNTS = at.HEADER_BYTES[4], slice(107, 131)
 _WAVEFORM_BITS, _WKT_BIT, _TIME_OFFSET_BIT = 6, 16, 64  # of the header's global encoding
 
@@ -82,7 +82,7 @@ def write_copc(layout: Layout, path: Path, motion: Motion, grid: Grid) -> list[s
         step = np.abs(grid.scales).max()
         octree = Octree(grid, low - step / 2, (high - low).max() + step)
 
-        file.seek(_HEADER_BYTES + at.VLR_HEAD.size + _INFO.size)
+        file.seek(_HEADER_BYTES + at.VLR_HEAD.size + INFO.size)
         file.write(laszip_record(laszip))
         vlr_count, has_keys = _write_vlrs(layout, file, normals)
         points_start = file.tell()
@@ -101,9 +101,9 @@ def write_copc(layout: Layout, path: Path, motion: Motion, grid: Grid) -> list[s
         counts = layout.count, *tally.by_return[1:].tolist()
         struct.pack_into("<QI16Q", header, at.EVLRS, evlrs_start, 1 + len(evlrs), *counts)
         cube = *(octree.corner + octree.side / 2), octree.side / 2, octree.side / 2**CELL_BITS
-        info = _INFO.pack(*cube, evlrs_start + at.EVLR_HEAD.size, len(hierarchy), *tally.times)
+        info = INFO.pack(*cube, evlrs_start + at.EVLR_HEAD.size, len(hierarchy), *tally.times)
         file.seek(0)
-        file.write(header + at.VLR_HEAD.pack(*_INFO_KEY, len(info)) + info)
+        file.write(header + at.VLR_HEAD.pack(*INFO_KEY, len(info)) + info)
     changed = (layout.header[25], layout.point_format) != (4, point_format)
     notes = [f"COPC is LAS 1.4, so the points are now in its point format {point_format}"] * changed
     return notes + ["its CRS is still in GeoTIFF keys, since no EPSG code says the same"] * has_keys
@@ -135,7 +135,7 @@ def _write_nodes(file: BinaryIO, laszip: Any, nodes: Iterator[tuple[Key, Raw]]) 
     file.seek(start)
     entries, place = [], start + 8
     for key, (count, size) in zip(keys, lazrs.read_chunk_table(file, laszip), strict=True):
-        entries.append(_ENTRY.pack(*key, place, size, count))
+        entries.append(ENTRY.pack(*key, place, size, count))
         place += size
     file.seek(0, 2)
-    return b"".join(entries) or _ENTRY.pack(*Key(), 0, 0, 0)
+    return b"".join(entries) or ENTRY.pack(*Key(), 0, 0, 0)

@@ -10,6 +10,7 @@ from jaxtyping import UInt8
 
 from pcreg.io.access import reading
 from pcreg.io.las.layout import Layout
+from pcreg.io.sources import version_of
 
 LARGEST_RECORD = 80  # bytes; this bounds the room that a number of points can take
 
@@ -19,8 +20,8 @@ def kept_path(layout: Layout) -> Path | None:
     if layout.decoded is None or not layout.compressed or layout.record_bytes > LARGEST_RECORD:
         return None
     with reading(layout.path):
-        status = layout.path.stat()
-    state = ascii([str(layout.path), status.st_size, status.st_mtime_ns, layout.header])
+        version = version_of(layout.path)
+    state = ascii([str(layout.path), version, layout.header])
     return layout.decoded / hashlib.sha256(state.encode()).hexdigest()[:32]
 
 

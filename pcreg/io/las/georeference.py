@@ -37,6 +37,11 @@ def frame_of(layout: Layout, unit_given: bool) -> Frame:
     return frame
 
 
+def frame_of_text(crs: str) -> Frame:
+    """For a CRS that is kept beside the files, as WKT or as a code."""
+    return _frame(crs.encode(errors="replace"), b"")
+
+
 @lru_cache(maxsize=256)
 def _frame(wkt: bytes, directory: bytes) -> Frame:
     keys, warnings = _keys(directory), []

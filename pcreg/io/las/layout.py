@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from pcreg.errors import InputError
 from pcreg.io.access import damage_reported, reading, require_count
+from pcreg.io.sources import open_part
 
 # Byte positions in the public header block.
 ENCODING, SIZES, POINT_FORMAT, SCALES, BOUNDS, WAVEFORMS, EVLRS, COUNT = 6, 94, 104, 131, 179, 227, 235, 247
@@ -52,7 +53,7 @@ class Layout:
         return np.array(struct.unpack_from("<6d", self.header, BOUNDS)).reshape(3, 2)
 
     def read(self, start: int, end: int) -> bytes:
-        with reading(self.path), self.path.open("rb") as file:
+        with reading(self.path), open_part(self.path) as file:
             file.seek(start)
             return file.read(end - start)
 
@@ -62,7 +63,7 @@ class Layout:
 
 
 def read_layout(path: Path, decoded: Path | None = None) -> Layout:
-    with reading(path), path.open("rb") as file, damage_reported(path, struct.error):
+    with reading(path), open_part(path) as file, damage_reported(path, struct.error):
         size = path.stat().st_size
         header = _read_header(path, file)
         _, points_start, vlr_count = struct.unpack_from("<HII", header, SIZES)

@@ -21,6 +21,7 @@ from pcreg.io.las.normals import Component, find_normals
 from pcreg.io.las.points import Raw, raw_chunks
 from pcreg.io.las.vlrs import copy_bytes, copy_record, is_index, still_true
 from pcreg.io.motion import Motion
+from pcreg.io.sources import is_address
 
 
 def rewrite(layout: Layout, output: Path, motion: Motion) -> list[str]:
@@ -130,6 +131,8 @@ def _notes(layout: Layout, output: Path, grid: Grid) -> Iterator[str]:
 
 
 def _beside(path: Path, suffix: str) -> Path | None:
+    if is_address(path):  # only the addresses that were given are opened
+        return None
     return next(filter(Path.exists, map(path.with_suffix, (suffix, suffix.upper()))), None)
 
 

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 from pcreg.errors import InputError
 from pcreg.io.access import damage_reported, reading
+from pcreg.io.sources import is_address, local_copy, open_part
 
 # Their files only describe data that lie elsewhere, perhaps on a server.
 _FETCHING = {"DAAS", "DERIVED", "EEDAI", "GTI", "HTTP", "KMLSUPEROVERLAY", "MRF", "NGW", "OGCAPI"}
@@ -19,7 +20,11 @@ _HEAD_BYTES, _DEEPEST_MOSAIC = 1024, 8
 def open_any(path: Path) -> Any:
     import rasterio
 
-    members(path)
+    if is_address(path) and _is_mosaic(_head(path)):
+        raise InputError(
+            f"{path} is a mosaic, which would lead to other addresses; give its GeoTIFFs instead"
+        )
+    members(path := local_copy(path))
     drivers = ["VRT"] if _is_mosaic(_head(path)) else _file_drivers()
     return rasterio.io.DatasetReader(str(path.absolute()), driver=drivers)
 
@@ -51,7 +56,7 @@ def _file_drivers() -> list[str]:
 
 
 def _head(path: Path) -> bytes:
-    with reading(path), path.open("rb") as file:
+    with reading(path), open_part(path) as file:
         return file.read(_HEAD_BYTES).removeprefix(b"\xef\xbb\xbf").lstrip()
 
 
@@ -62,7 +67,7 @@ def _is_mosaic(head: bytes) -> bool:
 def members(path: Path) -> list[Path]:
     """The files that a VRT is made of, at any depth; none for any other raster."""
     found: dict[Path, None] = {}
-    mosaics = [path] * _is_mosaic(_head(path))
+    mosaics = [path] * (not is_address(path) and _is_mosaic(_head(path)))
     for _ in range(_DEEPEST_MOSAIC):
         inner = []
         for mosaic in mosaics:

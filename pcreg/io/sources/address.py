@@ -117,6 +117,11 @@ class Address(str):
     def is_dir(self) -> bool:
         return self.exists() and self.status.is_folder
 
+    @property
+    def is_listed_folder(self) -> bool:
+        """For what `iterdir` gave, with no further request."""
+        return self._status is not None and self._status.is_folder
+
     def is_file(self) -> bool:
         return self.exists() and not self.status.is_folder
 

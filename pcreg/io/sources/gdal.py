@@ -1,6 +1,6 @@
 """Opening a raster. GDAL reads an address through `open_part`, so that it makes no request of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,10 @@ from pcreg.io.sources.ranges import open_part
 
 
 @contextmanager
-def open_raster(path: Path, **settings: Any) -> Iterator[Any]:
-    """As `rasterio.open`, to read. An address must be a GeoTIFF, since other formats can name more files."""
-    import rasterio
-
+def open_raster(path: Path, opening: Callable[..., Any]) -> Iterator[Any]:
+    """`opening` takes the arguments of `rasterio.open`, and must allow no driver that follows addresses."""
     if not isinstance(path, Address):
-        with rasterio.open(path.absolute(), **settings) as dataset:
+        with opening(path.absolute()) as dataset:
             yield dataset
         return
     faults: list[InputError] = []
@@ -29,7 +27,7 @@ def open_raster(path: Path, **settings: Any) -> Iterator[Any]:
 
     open_part(path).close()
     try:
-        with rasterio.open(name, opener=opener, **settings | {"driver": "GTiff"}) as dataset:
+        with opening(name, opener=opener) as dataset:
             yield dataset
     finally:
         if faults:

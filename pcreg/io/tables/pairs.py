@@ -8,6 +8,7 @@ from pathlib import Path
 from pcreg.errors import InputError
 from pcreg.io import fields, text
 from pcreg.io.kinds import is_cloud_file
+from pcreg.io.sources import as_source
 from pcreg.io.tables.table import SAMPLE_LINES, Row, declared_separator, split_rows
 
 _SOURCE = re.compile(
@@ -20,7 +21,8 @@ _TARGET = re.compile(
 
 def read_pairs(path: str | Path) -> list[tuple[str, str]]:
     """Each row's source and target: the names of two files, or the numbers of two flight lines."""
-    path, content = Path(path), unicodedata.normalize("NFC", text.read_text(path)[0]).replace("\xa0", " ")
+    path = as_source(path)
+    content = unicodedata.normalize("NFC", text.read_text(path)[0]).replace("\xa0", " ")
     separator = declared_separator(content) or _separator(path, content)
     rows = [row for row in split_rows(path, content, separator) if not text.is_comment(row.cells[0])]
     rows = rows[1:] if declared_separator(content) else rows

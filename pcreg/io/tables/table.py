@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from pcreg.errors import InputError
 from pcreg.io import fields, text
+from pcreg.io.sources import as_source
 from pcreg.io.tables import columns
 from pcreg.io.units import Unit, unit_named
 
@@ -189,7 +190,7 @@ def _is_summary(row: Row) -> bool:
 
 def read_table(path: str | Path) -> Table:
     content, encoding = text.read_text(path)
-    table = parse_table(Path(path), content)
+    table = parse_table(as_source(path), content)
     if encoding == "cp1252":
         table.notes.append(
             f"{path} is not Unicode and was read as Windows-1252; save it as UTF-8 if ids look wrong"

@@ -31,6 +31,7 @@ class File:
     decoded: Path | None = None  # the folder that keeps its records until it is written
     foreign: tuple[io.Description, io.Description] | None = None  # a reference's frame and the tiles', if two
     projection: Projection | None = None  # from the one to the other, once the site is known
+    spacing: float | None = None  # a reference may leave out points that lie closer than this
     draws: int = 0  # how many points to draw from a mesh; none for any other file
 
     def __post_init__(self) -> None:
@@ -39,7 +40,7 @@ class File:
     @property
     def key(self) -> str:
         areas = None if self.exclude is None else self.exclude.key
-        choice = self.classes, self.by_line, self.by_scan, self.use_ids, areas, self.window
+        choice = self.classes, self.by_line, self.by_scan, self.use_ids, areas, self.window, self.spacing
         made = self.projection and (self.projection.pipeline, self.projection.heights), self.draws
         return digest("catalogue", self.stamp, self.z_factor, choice, made)
 
@@ -63,4 +64,9 @@ class File:
             points = points_on(read_triangles(self.path), window, self.draws)
             return [io.Chunk(points, np.ones(len(points), bool))]
         own = window if self.projection is None or window is None else self.projection.back(window)
-        return io.stream(self.path, self.classes, own)
+        if self.spacing is None or own is None or window is None:
+            return io.stream(self.path, self.classes, own)
+        stretch = np.sqrt(
+            np.ptp(own, axis=0).prod() / np.ptp(window, axis=0).prod()
+        )  # 1.4 in EPSG:3857 at 45°
+        return io.stream(self.path, self.classes, own, spacing=self.spacing * float(stretch))

@@ -8,36 +8,58 @@ from typing import Any
 
 from pcreg import io
 from pcreg.errors import InputError, listed
-from pcreg.io.kinds import ONLY_MESHES
+from pcreg.io.kinds import ONLY_MESHES, is_ept
+from pcreg.io.sources import Address, as_source, is_address
 
 _ALSO_TABLES = (".csv", ".txt", ".asc")
 
 
 def find_clouds(
     given: Sequence[Any], fixed: Sequence[str], tables: Collection[Path], out: Path
-) -> tuple[list[Path], list[str]]:
-    """Each cloud once, and notes on what was passed over. A file in `fixed` is an input too."""
+) -> tuple[list[Path], set[Path], list[str]]:
+    """Each cloud once, those of them that only `fixed` names, and notes on what was passed over."""
     found: dict[Path, Path] = {}
     notes: list[str] = []
     for entry in given:
         if not io.is_path(entry):
             raise InputError(f"give the paths of files and folders; got {type(entry).__name__}")
-        path = Path(entry)
-        if not path.exists():
+        path = as_source(entry)
+        if not is_address(path) and not path.exists():
             raise InputError(f"{path}: no such file or folder")
-        for cloud in _in_folder(path, fixed, tables, out, notes) if path.is_dir() else [path]:
+        for cloud in _in_folder(path, fixed, tables, out, notes) if _is_folder(path) else [path]:
             found.setdefault(cloud.resolve(), _located(cloud))
     if not found:
         raise InputError("give at least one file or folder")
-    for model in map(Path, fixed):
-        if any(is_named(path, [str(model)]) for path in found.values()):
+    tiles = list(found.values())
+    for model in map(as_source, fixed):
+        if model.resolve() in found or any(is_named(path, [str(model)]) for path in tiles):
             continue
         is_model = io.is_raster(model) or model.suffix.lower() in ONLY_MESHES
-        if (is_model or io.is_cloud_file(model)) and model.is_file():
+        if is_address(model) or ((is_model or io.is_cloud_file(model)) and model.is_file()):
             found.setdefault(model.resolve(), _located(model))
         elif is_model:
             raise InputError(f"--fixed {model}: no such file")
-    return list(found.values()), notes
+    return list(found.values()), set(found.values()) - set(tiles), notes
+
+
+def without_folders(fixed: Sequence[str], out: Path) -> tuple[str, ...]:
+    """The words of --fixed, with a folder's files in its place. A bare word is a name, or an EPT's."""
+    words: list[Any] = []
+    for word in fixed:
+        path = as_source(word)
+        may_be_folder = path.name != word or os.path.exists(path / "ept.json")  # noqa: PTH110 (it never raises)
+        if word and may_be_folder and not io.is_cloud_file(path) and _is_folder(path):
+            words += [
+                cloud if is_address(cloud) else str(cloud) for cloud in _in_folder(path, (), (), out, [])
+            ]
+        else:
+            words.append(word)
+    return tuple(words)
+
+
+def _is_folder(path: Path) -> bool:
+    """An address with nothing there is refused, in the server's terms."""
+    return path.status.is_folder if isinstance(path, Address) else os.path.isdir(path)  # noqa: PTH112
 
 
 def _located(path: Path) -> Path:
@@ -84,10 +106,10 @@ def _walk(top: Path, out: Path, notes: list[str]) -> list[Path]:
         files += own
         inner = [folder for folder in inner if folder.resolve() not in seen]
         seen.update(folder.resolve() for folder in inner)
+        if any(map(is_ept, own)):  # the files beside it are its own
+            continue
         if any(map(_is_surely_cloud, own)):
-            passed_over += [
-                folder.name for folder in inner if any(map(_is_surely_cloud, folder.glob("[!.]*")))
-            ]
+            passed_over += [folder.name for folder in inner if _holds_tiles(folder)]
         else:
             waiting += inner
     if passed_over:
@@ -97,20 +119,29 @@ def _walk(top: Path, out: Path, notes: list[str]) -> list[Path]:
     return files
 
 
+def _holds_tiles(folder: Path) -> bool:
+    return any(_is_surely_cloud(path) for path in folder.iterdir() if not path.name.startswith("."))
+
+
 def _contents(folder: Path, out: Path) -> tuple[list[Path], list[Path]]:
     """A folder's cloud files and its sub-folders, but for hidden ones and those that pcreg wrote."""
+    is_on_web = isinstance(folder, Address) and folder.is_on_web
 
     def is_output(place: Path) -> bool:
-        return place.resolve() == out or (place / ".pcreg").is_dir()
+        return place.resolve() == out or (not is_on_web and (place / ".pcreg").is_dir())
 
     entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
-    inner = {path for path in entries if path.is_dir()}
+    inner = {
+        path for path in entries if (path.is_listed_folder if isinstance(path, Address) else path.is_dir())
+    }
     files = [path for path in entries if path not in inner and io.is_cloud_file(path)]
     if is_output(folder):
         inner.discard(folder / "tiles")
     # A drive's own folders, such as lost+found, are closed to its users.
     return files, [
-        path for path in sorted(inner) if os.access(path, os.R_OK | os.X_OK) and not is_output(path)
+        path
+        for path in sorted(inner)
+        if (is_address(path) or os.access(path, os.R_OK | os.X_OK)) and not is_output(path)
     ]
 
 
@@ -118,7 +149,8 @@ def is_named(path: Path, words: Sequence[str]) -> bool:
     """Whether one of the words is this file's path, or the end of it."""
     whole = _located(path).as_posix().casefold()
     return any(
-        Path(word).resolve() == path.resolve() or whole.endswith("/" + word.replace("\\", "/").casefold())
+        as_source(word).resolve() == path.resolve()
+        or whole.endswith("/" + word.replace("\\", "/").casefold())
         for word in words
     )
 

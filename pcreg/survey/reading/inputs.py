@@ -1,7 +1,7 @@
 """Find a survey's files, and check before any work that they belong together."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ from jaxtyping import Float
 from pcreg import io
 from pcreg.errors import InputError
 from pcreg.io.rasters.drivers import members
+from pcreg.io.sources import as_source, is_address, version_of
 from pcreg.survey.options import Options, as_list
 from pcreg.survey.reading.bodies import Names
 from pcreg.survey.reading.file import File
-from pcreg.survey.reading.folders import find_clouds, is_named, name_clouds
+from pcreg.survey.reading.folders import find_clouds, is_named, name_clouds, without_folders
 from pcreg.survey.reading.roles import Roles, assign_roles
 from pcreg.survey.running.workspace import digest
 
@@ -39,10 +40,11 @@ class Inputs:
 
 
 def gather(given: Any, out: Path, options: Options) -> Inputs:
-    paths, notes = find_clouds(as_list(given), options.fixed, options.side_files, out)
+    options = replace(options, fixed=without_folders(options.fixed, out))
+    paths, only_fixed, notes = find_clouds(as_list(given), options.fixed, options.side_files, out)
     names = name_clouds(paths)
     descriptions, unreadable = _described(names, options)
-    roles = assign_roles(descriptions, _named(_fixed(options.fixed, names, []), names), options)
+    roles = assign_roles(descriptions, _named(_fixed(options.fixed, names, []), names), only_fixed, options)
     _require_tiles(descriptions.keys() - roles.references, unreadable)
     frame = io.common_frame(roles.in_frame.values())
     notes += io.require_one_frame({names[path]: d for path, d in roles.in_frame.items()}, options.same_crs)
@@ -81,7 +83,7 @@ def _described(names: dict[Path, str], options: Options) -> tuple[dict[Path, io.
             # The values of one file speak for all; reading the start of each would hold up a large survey.
             descriptions[path] = io.describe(path, options.unit, by_values=not descriptions)
         except InputError as error:
-            if io.is_raster(path) and is_named(path, options.fixed):
+            if (io.is_raster(path) or is_address(path)) and is_named(path, options.fixed):
                 raise
             unreadable[name] = str(error)
     return descriptions, unreadable
@@ -135,13 +137,14 @@ def _require_upright(descriptions: dict[Path, io.Description], options: Options)
 def _fixed(words: tuple[str, ...], names: dict[Path, str], files: list[File]) -> tuple[str, ...]:
     by_place = {path.resolve(): name for path, name in names.items()} if words else {}
     known = set(names.values())
-    named = [word if word in known else by_place.get(Path(word).resolve(), word) for word in words]
+    named = [word if word in known else by_place.get(as_source(word).resolve(), word) for word in words]
     return tuple(dict.fromkeys([*named, *(file.name for file in files if file.reference)]))
 
 
 def _stamp(path: Path) -> str:
     """A raster's place, CRS and mask may lie in files beside it."""
+    if is_address(path):
+        return digest(str(path), version_of(path))
     beside = [Path(f"{path}.aux.xml"), Path(f"{path}.msk"), path.with_suffix(".tfw")] * io.is_raster(path)
     beside += members(path) if io.is_raster(path) else []
-    states = [part.stat() for part in (path, *filter(Path.exists, beside))]
-    return digest(str(path), *((state.st_size, state.st_mtime_ns, state.st_ctime_ns) for state in states))
+    return digest(str(path), *map(version_of, (path, *filter(Path.exists, beside))))

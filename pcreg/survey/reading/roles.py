@@ -7,10 +7,15 @@ from pathlib import Path
 
 from pcreg import io
 from pcreg.errors import InputError, listed
+from pcreg.io.clouds import is_indexed
 from pcreg.io.crs import parse_crs, split_crs
 from pcreg.io.formats.mesh import is_mesh
-from pcreg.io.kinds import ONLY_MESHES
+from pcreg.io.kinds import ONLY_MESHES, is_ept
 from pcreg.survey.options import Options
+
+# A fixed COPC among the tiles is delivered with them, unless it has this many times the points of them all.
+_DWARFS = 10
+_USUAL_POINTS = 1_000_000  # of a file that does not say
 
 
 @dataclass(frozen=True)
@@ -22,12 +27,15 @@ class Roles:
 
 
 def assign_roles(
-    descriptions: Mapping[Path, io.Description], fixed: Collection[Path], options: Options
+    descriptions: Mapping[Path, io.Description],
+    fixed: Collection[Path],
+    only_fixed: Collection[Path],
+    options: Options,
 ) -> Roles:
-    """`fixed` are the files that --fixed names."""
+    """`fixed` are the files that --fixed names, and `only_fixed` those that were not given as tiles too."""
     rasters, notes = {path for path, own in descriptions.items() if own.raster}, []
     meshes = {path for path in descriptions if path.suffix.lower() in ONLY_MESHES}
-    held = meshes | (descriptions.keys() & fixed)
+    held = meshes | set(filter(is_ept, descriptions)) | (descriptions.keys() & fixed)
     if not options.fixed and len(rasters | meshes) < len(descriptions):
         held |= rasters
     if unnamed := sorted(path.name for path in held - set(fixed)):
@@ -44,7 +52,13 @@ def assign_roles(
         for path in held
         if frame and not options.same_crs and _needs_projecting(descriptions[path], frame)
     }
-    references = projected | {path for path in held if path in rasters or is_mesh(path)}
+    references = projected | {path for path in held if path in rasters or is_mesh(path) or is_ept(path)}
+    moving = sum(descriptions[path].count or _USUAL_POINTS for path in tiles)
+    references |= {
+        path
+        for path in held - references
+        if (path in only_fixed or (descriptions[path].count or 0) > _DWARFS * moving) and is_indexed(path)
+    }
     in_frame = {path: tiles.get(path, own) for path, own in descriptions.items() if path not in projected}
     return Roles(references, projected, in_frame, notes)
 
