@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt8, UInt16
+from jaxtyping import Bool, Float, Int, Int8, UInt8, UInt16
 
 CHUNK_POINTS, CHUNK_BYTES = 1_000_000, 128 * 2**20
 GROUND_CLASS, WATER_CLASS, NOISE_CLASSES = 2, 9, (7, 18)
@@ -34,6 +34,8 @@ class Chunk(NamedTuple):
     classification: UInt8[np.ndarray, " n"] | None = None
     part: int | None = None  # which scan of its file, from 0; a chunk never spans two
     time_offset: int = 0  # what makes `gps_time` adjusted standard time, where a LAS 1.5 header says
+    channel: UInt8[np.ndarray, " n"] | None = None  # which of several scanners measured it
+    scan_angle: Int8[np.ndarray, " n"] | None = None  # whole degrees from straight down, held within ±127
 
     def times_of(self, rows: Any) -> Float[np.ndarray, " k"] | None:
         return None if self.gps_time is None else self.gps_time[rows]

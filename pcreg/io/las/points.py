@@ -26,8 +26,11 @@ MATCHING = (
     | lazrs.SELECTIVE_DECOMPRESS_FLAGS
     | lazrs.SELECTIVE_DECOMPRESS_POINT_SOURCE_ID
     | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
+    | lazrs.SELECTIVE_DECOMPRESS_SCAN_ANGLE
 )
 _TIME_OFFSET, _TIME_OFFSET_BIT = 391, 64  # its place in the header, and its flag in the global encoding
+# For each 16-bit scan angle, which counts steps of 0.006 degrees.
+_WHOLE_DEGREES = np.rint(np.arange(2**16).astype(np.int16) * 0.006).clip(-127, 127).astype(np.int8)
 _REPAIR = "repair the header first, for example with `lasinfo -repair_counters`"
 
 
@@ -39,6 +42,7 @@ def fields_of(layout: Layout, raw: Raw) -> np.ndarray:
         "xyz": (("<i4", 3), 0),
         "flags": ("u1", 15),
         "class": ("u1", 16 if extended else 15),
+        "scan_angle": ("<i2", 18) if extended else ("i1", 16),
         "source_id": ("<u2", 20 if extended else 18),
     }
     if number not in (0, 2):
@@ -64,13 +68,16 @@ def chunk_of(layout: Layout, raw: Raw, classes: Collection[int] | None = None) -
     if layout.point_format >= 6:
         classification = fields["class"].copy()
         usable = allowed[classification] & (fields["flags"] & 4 == 0)
+        channel = fields["flags"] >> 4 & 3
+        angle = _WHOLE_DEGREES[fields["scan_angle"].view("<u2")]
     else:
         # One byte holds the class in its low five bits, and the withheld flag in its top one.
         byte, classification = np.arange(256), fields["class"] & 31
         usable = (allowed[byte & 31] & (byte < 128))[fields["class"]]
+        channel, angle = None, fields["scan_angle"].copy()
     times = None if layout.point_format in (0, 2) else fields["gps_time"].copy()
     points, ids = positions(layout, raw), fields["source_id"].copy()
-    return cloud.Chunk(points, usable, ids, times, classification, time_offset=time_offset(layout))
+    return cloud.Chunk(points, usable, ids, times, classification, None, time_offset(layout), channel, angle)
 
 
 def time_offset(layout: Layout) -> int:

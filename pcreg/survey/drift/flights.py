@@ -32,7 +32,7 @@ def timed_points(
     if pieces[0].file.reference:
         points = load_sample(pieces, workspace, within, most).points
         return points, np.zeros(len(points))
-    points, times, _ = joined([load_sample([p], workspace, within, most) for p in pieces if p.is_timed])
+    points, times, *_ = joined([load_sample([p], workspace, within, most) for p in pieces if p.is_timed])
     return points, np.zeros(0) if times is None else times
 
 

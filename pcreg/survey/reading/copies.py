@@ -1,25 +1,28 @@
 """The working copy of a file: its usable points, uncompressed, so that no later step decodes them again.
 
 It is a row of segments, each holding consecutive points of one piece: x, y and z as float32 offsets from
-the file's origin, then perhaps seconds from the segment's start, then perhaps a flag for ground.
+the file's origin, then perhaps seconds from the segment's start, then those of `_BYTE_COLUMNS` that
+are not all 0.
 """
 
 from collections.abc import Iterator
+from itertools import compress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int8, UInt8
 
 from pcreg import io
 from pcreg.io.cloud import GROUND_CLASS
 
+_BYTE_COLUMNS = {"ground": bool, "channel": np.uint8, "scan_angle": np.int8}
 SEGMENT = np.dtype(
     [
         ("offset", "i8"),
         ("points", "i8"),
         ("start", "f8"),  # NaN without times
-        ("has_ground", "?"),
+        ("has_bytes", "?", len(_BYTE_COLUMNS)),
         ("bounds", "f4", (2, 2)),
     ]
 )
@@ -30,13 +33,17 @@ class Sample(NamedTuple):
     points: Float[np.ndarray, "n 3"]
     times: Float[np.ndarray, " n"] | None = None  # GPS time, and NaN for a point that has none
     ground: Bool[np.ndarray, " n"] | None = None  # None if no point is classed as ground
+    channel: UInt8[np.ndarray, " n"] | None = None  # None for 0, and for points with no time
+    scan_angle: Int8[np.ndarray, " n"] | None = None  # likewise
 
 
 class Slice(NamedTuple):
     xyz: Float[np.ndarray, "3 n"]  # from the piece's origin
     seconds: Float[np.ndarray, " n"] | None  # after `start`, in GPS time
     start: float
-    ground: Bool[np.ndarray, " n"] | None
+    ground: Bool[np.ndarray, " n"] | None = None
+    channel: UInt8[np.ndarray, " n"] | None = None
+    scan_angle: Int8[np.ndarray, " n"] | None = None
 
     def taken(self, rows: Any, origin: Float[np.ndarray, "3"], with_columns: bool = False) -> Sample:
         columns = [axis[rows] for axis in self.xyz]
@@ -46,7 +53,8 @@ class Slice(NamedTuple):
         if not with_columns:
             return Sample(points)
         times = None if self.seconds is None else np.add(self.seconds[rows], self.start, dtype=np.float64)
-        return Sample(points, times, None if self.ground is None else self.ground[rows].copy())
+        own = {name: getattr(self, name) for name in _BYTE_COLUMNS}
+        return Sample(points, times, **{name: v[rows].copy() for name, v in own.items() if v is not None})
 
 
 def append_segment(
@@ -64,22 +72,27 @@ def append_segment(
     copy.write(xyz.data)
     if chunk.gps_time is not None and np.isfinite(start):
         copy.write(np.clip(chunk.gps_time[rows] - start, 0, _FARTHEST).astype(np.float32).data)
-    ground = np.zeros(0, bool) if chunk.classification is None else chunk.classification[rows] == GROUND_CLASS
-    if has_ground := ground.any():
-        copy.write(ground.data)
-        copy.write(bytes(-len(ground) % 4))  # the next segment's floats stay aligned
-    return offset, len(points), start, has_ground, [low[:2], high[:2]]
+    ground = None if chunk.classification is None else chunk.classification == GROUND_CLASS
+    has_bytes = []
+    for column in (ground, chunk.channel, chunk.scan_angle) if np.isfinite(start) else (ground, None, None):
+        has_bytes.append(column is not None and (own := column[rows]).any())
+        if has_bytes[-1]:
+            copy.write(np.ascontiguousarray(own).data)
+    copy.write(bytes(-copy.tell() % 4))  # the next segment's floats stay aligned
+    return offset, len(points), start, has_bytes, [low[:2], high[:2]]
 
 
 def read_segments(path: Path, segments: np.ndarray) -> Iterator[Slice]:
     """Each is mapped on its own, so that its pages are let go when it is."""
-    for offset, count, start, has_ground in segments[["offset", "points", "start", "has_ground"]].tolist():
+    for offset, count, start, has_bytes in segments[["offset", "points", "start", "has_bytes"]].tolist():
         if count:
             columns = 4 if np.isfinite(start) else 3
-            data = np.asarray(np.memmap(path, np.uint8, "r", offset, count * (4 * columns + has_ground)))
+            names = list(compress(_BYTE_COLUMNS, has_bytes))
+            data = np.asarray(np.memmap(path, np.uint8, "r", offset, count * (4 * columns + len(names))))
             floats = data[: 4 * columns * count].view(np.float32).reshape(columns, count)
-            ground = data[-count:].view(bool) if has_ground else None
-            yield Slice(floats[:3], floats[3] if columns == 4 else None, start, ground)
+            rest = data[4 * columns * count :].reshape(-1, count)
+            own = {name: column.view(_BYTE_COLUMNS[name]) for name, column in zip(names, rest, strict=True)}
+            yield Slice(floats[:3], floats[3] if columns == 4 else None, start, **own)
 
 
 def chosen_rows(part: Slice, share: float, window: Float[np.ndarray, "2 2"] | None) -> Any:
@@ -109,4 +122,4 @@ def joined(parts: list[Sample]) -> Sample:
     if len(parts) == 1:
         return parts[0]
     points = np.concatenate([np.zeros((0, 3)), *(part.points for part in parts)])
-    return Sample(points, column("times", np.nan), column("ground", False))
+    return Sample(points, column("times", np.nan), *(column(name, kind(0)) for name, kind in _BYTE_COLUMNS.items()))
