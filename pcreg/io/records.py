@@ -85,6 +85,7 @@ class Records:
         if (withheld := self.column("withheld")) is not None:
             usable &= withheld == 0
         source_id, times = self.column("pointsourceid"), self.column("gpstime")
+        channel = self.column("scannerchannel", "scanchannel")
         return cloud.Chunk(
             points,
             usable,
@@ -92,6 +93,7 @@ class Records:
             None if times is None else _floats(times),
             classification,
             self.part,
+            channel=None if channel is None else _whole(channel, np.uint8),
         )
 
     def moved_by(self, motion: Motion) -> "Records":

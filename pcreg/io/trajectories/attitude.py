@@ -96,7 +96,9 @@ def spelling_of_angles(path: Path, values: Values, travel: Travel, unit: str | N
     """`unit` is what the file says or its format requires. Angles that cannot be in it are refused."""
     sizes = np.abs(values)
     fits_radians = sizes[:, 1].max() < _MOST_TILT and np.median(sizes[:, 2]) <= 2 * np.pi + 0.01
-    fits_radians |= sizes[:, :2].max() < _MOST_TILT and _following(travel, Angles("radians"), values) > _FOLLOWS
+    fits_radians |= (
+        sizes[:, :2].max() < _MOST_TILT and _following(travel, Angles("radians"), values) > _FOLLOWS
+    )
     if unit == "radians" and not fits_radians:
         raise InputError(
             f"{path}: its angles should be in radians, but reach {sizes.max():.1f}, so they seem to be in "

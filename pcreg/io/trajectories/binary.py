@@ -38,7 +38,9 @@ def read_sbet(path: Path, content: bytes) -> Trajectory:
             f"records of {8 * _SBET_COLUMNS}; copy it again from its source"
         )
     records = np.frombuffer(content, "<f8").reshape(count, _SBET_COLUMNS)
-    times = checked_times(path, records[:, 0], records[:, [*_SBET_PLACE, *_SBET_ANGLES, _SBET_WANDER]], _record)
+    times = checked_times(
+        path, records[:, 0], records[:, [*_SBET_PLACE, *_SBET_ANGLES, _SBET_WANDER]], _record
+    )
     positions = records[:, _SBET_PLACE] * _TO_DEGREES
     require_on_earth(path, positions[:, :2], "radians")
     angles = records[:, _SBET_ANGLES] - np.outer(records[:, _SBET_WANDER], [0, 0, 1])
@@ -77,4 +79,6 @@ def read_trj(path: Path, content: bytes) -> Trajectory:
             new[:, _TRJ_ANGLES] = spelling.values(attitude, angles)
         return bytes(data)
 
-    return Trajectory(path, times, positions, spelling.attitude(angles) if angles.any() else None, False, encode)
+    return Trajectory(
+        path, times, positions, spelling.attitude(angles) if angles.any() else None, False, encode
+    )

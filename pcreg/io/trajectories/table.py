@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from pcreg.errors import InputError
 from pcreg.io import text
 from pcreg.io.tables import columns
-from pcreg.io.tables.table import SAMPLE_LINES, Row, Table, declared_separator, is_summary
+from pcreg.io.tables.table import SAMPLE_LINES, Row, Table, declared_separator
 from pcreg.io.trajectories import headings
 from pcreg.io.trajectories.attitude import (
     Angles,
@@ -132,7 +132,8 @@ def _numbers(
                 table.marks["."] = number + 1, dotted[0]
         except (ValueError, IndexError):
             table.rows = [Row(number + 1, cells)]
-            if _is_comment(lines[number]) or table.rows[0].numbers < 2 or is_summary(table.rows[0]):
+            # A title, a total or the headings again have no time.
+            if _is_comment(lines[number]) or not re.search(r"\d", table.rows[0].cell(wanted[0])):
                 continue
             if len(cells) <= max(wanted):
                 raise table.error("the row is cut short", table.rows[0]) from None
@@ -183,7 +184,9 @@ def _edited(
 ) -> list[str]:
     """The lines with new values in some columns. Every other character stays."""
     inner = r"\s" if separator == text.SPACES else re.escape(separator)
-    cell = re.compile(rf'((?:"[^"]*"|[^{inner}])+)' if inner == r"\s" else rf'(?:^|(?<={inner}))((?:"[^"]*"|[^{inner}])*)')
+    cell = re.compile(
+        rf'((?:"[^"]*"|[^{inner}])+)' if inner == r"\s" else rf'(?:^|(?<={inner}))((?:"[^"]*"|[^{inner}])*)'
+    )
     edited = lines.copy()
     for number, row in zip(rows, values.tolist(), strict=True):
         parts = cell.split(lines[number])

@@ -122,4 +122,6 @@ def joined(parts: list[Sample]) -> Sample:
     if len(parts) == 1:
         return parts[0]
     points = np.concatenate([np.zeros((0, 3)), *(part.points for part in parts)])
-    return Sample(points, column("times", np.nan), *(column(name, kind(0)) for name, kind in _BYTE_COLUMNS.items()))
+    return Sample(
+        points, column("times", np.nan), *(column(name, kind(0)) for name, kind in _BYTE_COLUMNS.items())
+    )

@@ -27,7 +27,7 @@ _LOCK = "lock"
 _ABSENCE_SECONDS = 75  # NFS takes up to 60, by default, to show one machine a file that another has made
 
 # Part of every key. Raise it whenever a record's fields, or the way they are computed, change.
-SCHEMA = 3
+SCHEMA = 4
 
 
 def digest(*parts: Any) -> str:
