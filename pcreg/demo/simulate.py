@@ -79,7 +79,12 @@ def _roofs(seed: int, xy: Plan) -> Float[np.ndarray, " n"]:
     return np.where(from_edge > 0, eaves[index] + slope[index] * run, -np.inf)
 
 
-def _crowns(seed: int, xy: Plan, random: np.random.Generator) -> Float[np.ndarray, " n"]:
+def built_up(seed: int, xy: Plan) -> Float[np.ndarray, " n"]:
+    """The height of the ground or of the roof over it, at local places."""
+    return np.maximum(_terrain(seed, xy), _roofs(seed, xy))
+
+
+def crowns(seed: int, xy: Plan, random: np.random.Generator) -> Float[np.ndarray, " n"]:
     """How far above the ground a tree stops each pulse; zero where it reaches the ground."""
     plots, index = _squares(xy, LOT / 2)
     east, north, size, tallness, planted = _dice(seed, plots, 12, 5)
@@ -105,7 +110,7 @@ def sample(
     low, high = np.asarray(low, float), np.asarray(high, float)
     xy = random.uniform(low, high, (round(density * np.prod(high - low)), 2))
     height = np.maximum(
-        _terrain(seed_of_land, xy) + _crowns(seed_of_land, xy, random), _roofs(seed_of_land, xy)
+        _terrain(seed_of_land, xy) + crowns(seed_of_land, xy, random), _roofs(seed_of_land, xy)
     )
     return np.c_[xy, height] + random.normal(0, noise, (len(xy), 3)) + ORIGIN
 
