@@ -8,10 +8,13 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-# A benchmark is a module of this folder with a `run`.
-NAMES = [
-    path.stem for path in sorted(Path(__file__).parent.glob("[a-z]*.py")) if "\ndef run(" in path.read_text()
-]
+# A benchmark is a module or a package of this folder with a `run`.
+NAMES = sorted(
+    path.parent.name if path.stem == "__init__" else path.stem
+    for pattern in ("[a-z]*.py", "*/__init__.py")
+    for path in Path(__file__).parent.glob(pattern)
+    if "\ndef run(" in path.read_text()
+)
 
 
 def _cell(value: Any) -> str:

@@ -61,18 +61,18 @@ def simulated(size: float, density: float, seed: int = 0) -> Land:
     return Land(f"simulated, {density:g} a m²", points, np.arange(len(points)), *classes)
 
 
+def read_land(path: Path) -> Land:
+    las = laspy.read(path)
+    points, pulse = las.xyz * io.describe(path).metres, np.unique(las.gps_time, return_inverse=True)[1]
+    if pulse.max() <= len(points) / 10:
+        pulse = np.arange(len(points))
+    classes = las.classification
+    return Land(path.stem, points, pulse, np.isin(classes, GROUND), ~np.isin(classes, (GROUND, *UNGROWING)))
+
+
 def lands() -> Iterator[Land]:
     paths = sorted(DATA.glob("airborne/*.la[sz]"))
-    for path in paths:
-        las = laspy.read(path)
-        points, pulse = las.xyz * io.describe(path).metres, np.unique(las.gps_time, return_inverse=True)[1]
-        pulse, classes = (
-            pulse if pulse.max() > len(points) / 10 else np.arange(len(points)),
-            las.classification,
-        )
-        yield Land(
-            path.stem, points, pulse, np.isin(classes, GROUND), ~np.isin(classes, (GROUND, *UNGROWING))
-        )
+    yield from map(read_land, paths)
     if not paths:
         yield from (simulated(*each) for each in ((200, 12, 0), (300, 3, 1), (700, 0.6, 2)))
 
