@@ -17,6 +17,7 @@ from pcreg.io.correction import Correction
 from pcreg.io.documents import document_path, load_json
 from pcreg.io.lines import LineChooser, Selector
 from pcreg.io.motion import require_affine
+from pcreg.io.sources import as_source
 
 _DAMAGE = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError)
 
@@ -124,7 +125,7 @@ def bodies_of(path: Path, document: dict[str, Any]) -> list[StoredBody]:
 def _file(folder: Path, entry: dict[str, Any]) -> StoredFile:
     own_name = entry["path"].replace("\\", "/").rsplit("/", 1)[-1]
     output = folder / entry["output"] if entry.get("output") else None
-    return StoredFile(str(entry.get("name", own_name)), Path(entry["path"]), output)
+    return StoredFile(str(entry.get("name", own_name)), as_source(entry["path"]), output)
 
 
 def _body(path: Path, entry: dict[str, Any], by_line: bool) -> StoredBody:

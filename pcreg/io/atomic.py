@@ -34,7 +34,7 @@ def atomic_write(path: str | Path, sync: bool = True) -> Iterator[Path]:
     with scratch_file(path) as temporary:
         yield temporary
         if isinstance(path, Address):
-            with _as_write_error():
+            with as_write_error():
                 path.upload(temporary)
             return
         if sync:
@@ -44,7 +44,8 @@ def atomic_write(path: str | Path, sync: bool = True) -> Iterator[Path]:
 
 
 @contextmanager
-def _as_write_error() -> Iterator[None]:
+def as_write_error() -> Iterator[None]:
+    """A bucket that takes no more is like a full disk: the run stops, and blames no tile."""
     try:
         yield
     except NetworkError as error:

@@ -14,6 +14,7 @@ from pcreg.io.documents import load_json as load_json
 from pcreg.io.kinds import is_cloud_file, is_text_cloud
 from pcreg.io.lines import NO_POINTS, LineChooser
 from pcreg.io.matrix_text import parse_matrix
+from pcreg.io.sources import as_source
 
 _NAMES_SHOWN = 8
 
@@ -59,7 +60,7 @@ def load_transform(path: str | Path, name: str | None = None, cloud: str | Path 
     if "tiles" not in document or cloud is None:
         return _single(path, bodies_of(path, document), name)
     alignment = parse_alignment(path, document)
-    own_name = alignment.name_of(Path(cloud)) if name is None else Path(cloud).name
+    own_name = alignment.name_of(as_source(cloud)) if name is None else as_source(cloud).name
     stored = _for_cloud(alignment, own_name) if name is None else _single(path, alignment.bodies, name)
     return replace(stored, clock=alignment.clock.for_file(own_name))
 

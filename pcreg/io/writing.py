@@ -21,6 +21,7 @@ from pcreg.io.las.write import rewrite
 from pcreg.io.motion import Motion
 from pcreg.io.parts import Parts
 from pcreg.io.records import Records
+from pcreg.io.sources import Address, as_source, local_copy
 
 
 def write_moved(
@@ -35,7 +36,10 @@ def write_moved(
     `choose` gives each point's index into `matrices`, or -1 to leave it. Where the format cannot hold the
     result, another extension is added to the name, and a note says so.
     """
-    path, output = require_file(path), Path(output)
+    path, output = require_file(path), as_source(output)
+    if isinstance(output, Address):
+        output.require_writable()
+    local_copy(path)  # all of it is needed, and more than once
     motion = matrices if isinstance(matrices, Motion) else Motion(matrices, choose)
     try:
         return _write(path, output, motion, decoded)

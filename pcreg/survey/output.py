@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pcreg.errors import InputError, listed
 from pcreg.io.atomic import WRITE_FAULTS
 from pcreg.io.correction import UNMOVED, Correction
 from pcreg.io.lines import Selector
+from pcreg.io.sources import has_changed, is_address, version_of
+from pcreg.io.sources.requests import changed
 from pcreg.survey.reading.file import File
 from pcreg.survey.result import Survey, Tile
 from pcreg.survey.run import Run
@@ -35,6 +38,8 @@ def write_tiles(run: Run, solution: Solution, survey: Survey) -> tuple[Survey, d
     orders = [] if run.options.no_write else _orders(run, solution, survey)
     folder, workspace = run.out.resolve() / "tiles", run.runner.workspace
     waiting = [o for o in orders if not (run.runner.is_done(o.key) and _is_intact(o, folder, workspace))]
+    for order in waiting:
+        workspace.forget(order.key)
     if waiting:
         # An earlier run's record must not be taken for that of these tiles, should this run be killed.
         for name in ("transforms.json", "quality.json", "report.html"):
@@ -79,7 +84,9 @@ def _orders(run: Run, solution: Solution, survey: Survey) -> list[_Order]:
     return orders
 
 
-def _stamp(path: Path) -> list[int]:
+def _stamp(path: Path) -> list[Any]:
+    if is_address(path):
+        return list(map(str, version_of(path)))
     status = path.stat()
     return [status.st_size, status.st_mtime_ns]
 
@@ -94,6 +101,8 @@ def _write(order: _Order, folder: Path, workspace: Workspace) -> None:
     choose = io.LineChooser(order.selectors) if order.selectors else None
     try:
         motion = io.Motion(order.corrections, choose, order.clock)
+        if has_changed(order.file.path):
+            raise changed(str(order.file.path))
         path, notes = io.write_moved(
             order.file.path, folder / order.file.output_name, motion, decoded=order.file.decoded
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from pcreg import io
 from pcreg.errors import InputError
+from pcreg.io.sources import Address, as_source
 from pcreg.io.tables.targets import TargetTable, read_targets
 from pcreg.survey.options import Options
 from pcreg.survey.reading.bodies import Body, Names, files_and_scans
@@ -24,8 +25,9 @@ from pcreg.survey.reading.flight_lines import flight_lines, ids_are_beams
 from pcreg.survey.reading.inputs import Inputs, gather
 from pcreg.survey.reading.references import read_references
 from pcreg.survey.reading.weeks import on_one_clock
+from pcreg.survey.running.bucket import leased_workspace
 from pcreg.survey.running.execution import Progress, Runner, executor
-from pcreg.survey.running.workspace import locked_workspace
+from pcreg.survey.running.workspace import Workspace, locked_workspace
 
 _HOLD_SCANS = (".e57", ".ptx")
 _MODELS_NAMED = 3  # of those that give no heights, beside others that do
@@ -88,7 +90,10 @@ def start_run(
     """
     if not io.is_path(out):
         raise InputError(f"out must be the path of a folder; got {type(out).__name__}")
-    inputs = gather(paths, Path(out), options)
+    out = as_source(out)
+    if isinstance(out, Address):
+        out.require_writable()
+    inputs = gather(paths, out, options)
     control = None if options.control is None else io.read_control(options.control)
     targets = None if options.targets is None else read_targets(options.targets)
     pairs = None if options.pairs is None else io.read_pairs(options.pairs)
@@ -98,8 +103,8 @@ def start_run(
 
     with (
         executor(options.workers, options.scheduler) as execute,
-        locked_workspace(Path(out)) as workspace,
-        kept_decoded(files, workspace.folder, not (options.no_write or options.scheduler)) as files,
+        _workspace_in(out, options) as workspace,
+        kept_decoded(files, workspace.scratch, not (options.no_write or options.scheduler)) as files,
         # The tasks use every core, and BLAS's idle threads would spin on them.
         threadpool_limits(1, "blas"),
     ):
@@ -122,11 +127,17 @@ def start_run(
             targets,
             pairs,
             runner,
-            Path(out),
+            out,
             tuple(notes),
             clock,
         )
         workspace.tidy(runner.used)
+
+
+def _workspace_in(out: Path, options: Options) -> AbstractContextManager[Workspace]:
+    if isinstance(out, Address):
+        return leased_workspace(out, disks_differ=options.scheduler is not None)
+    return locked_workspace(out)
 
 
 def _to_read(inputs: Inputs, areas: io.Areas | None, options: Options) -> list[File]:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, cast
 from urllib.parse import quote, unquote
@@ -135,6 +136,12 @@ class Address(str):
             entries = {}
         return (self._child(name, status) for name, status in entries.items())
 
+    def rglob(self, pattern: str) -> Iterator["Address"]:
+        for entry in self.iterdir():
+            yield from [entry] * fnmatchcase(entry.name, pattern)
+            if entry.is_listed_folder:
+                yield from entry.rglob(pattern)
+
     def local_copy(self) -> Path:
         return downloaded(self.url, self.status)
 
@@ -156,6 +163,9 @@ class Address(str):
     def upload(self, path: Path) -> None:
         self.require_writable().upload(path, self.url)
         self._status = None
+
+    def write_small(self, content: bytes, exclusive: bool = False) -> None:
+        self.require_writable().write(self.url, content, exclusive)
 
     def unlink(self, missing_ok: bool = True) -> None:
         self.require_writable().remove([self.url])

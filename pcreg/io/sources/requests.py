@@ -4,6 +4,8 @@ import random
 import threading
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import ContextVar
 from http import HTTPStatus
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +23,7 @@ _LONGEST_PAUSE = 60  # that a server may ask for
 _PASSING = {408, 429, *range(500, 600)} - {501, 505}
 
 _slots = threading.BoundedSemaphore(IN_FLIGHT)
+ahead_of_the_queue = ContextVar("ahead_of_the_queue", default=False)  # for what cannot wait for an upload
 _jitter = random.Random()
 _hosts_out: set[str] = set()
 
@@ -73,7 +76,7 @@ def persistently(
     while True:
         attempt += 1
         try:
-            with _slots:
+            with nullcontext() if ahead_of_the_queue.get() else _slots:
                 result = request()
             _hosts_out.discard(host)
             return result

@@ -47,14 +47,14 @@ def _read(file: File, workspace: Workspace) -> None:
 
 def restore_copies(pieces: list[Piece], runner: Runner) -> None:
     """A finished run drops its copies, so new work in the same folder reads the files again."""
-    files = {piece.file.key: piece.file for piece in pieces}
+    files = {piece.file.key: piece.file for piece in pieces if runner.workspace.keeps_copies}
     missing = [file for key, file in files.items() if not runner.workspace.path(key, ".npy").exists()]
     runner.run("Reading", [partial(read_file, file, runner.workspace) for file in missing])
 
 
 def slices(piece: Piece, workspace: Workspace, within: _Bounds | None = None) -> Iterator[Slice]:
     """All the piece's usable points, a million or fewer at a time; or the slices that meet map bounds."""
-    path = workspace.awaited(piece.file.key, ".npy")
+    path = workspace.working_copy(piece.file.key, partial(read_file, piece.file))
     try:
         yield from read_segments(path, _meeting(piece, within))
     except (OSError, ValueError):

@@ -6,12 +6,14 @@ import pkgutil
 import socket
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from pcreg.errors import InputError, PcregWarning
+from pcreg.io.sources.scratch import SHARED, scratch_folder
 from pcreg.runtime.cache import use_persistent_cache
 from pcreg.survey.running.workspace import SCHEMA, Workspace
 from pcreg.version import __version__
@@ -37,7 +39,7 @@ def start(stack: ExitStack, workers: int) -> Any:
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         memory_limit=0,
         silence_logs=logging.CRITICAL,
-        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
+        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false", SHARED: str(scratch_folder())},
     )
     client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
     client.run(use_persistent_cache)
@@ -79,6 +81,13 @@ def _other_pcreg(worker: str, has: str, wanted: str) -> InputError:
     )
 
 
+class _Unprintable(bytes):
+    """Dask logs the arguments of a task that fails, and a task may hold a signed address."""
+
+    def __repr__(self) -> str:
+        return "<task>"
+
+
 def _call(task: bytes, workspace: Workspace, version: str, schema: int) -> None:
     """On a worker, which may have joined since the run began. The task is opened only if it suits."""
     if (version, schema) != (__version__, SCHEMA):
@@ -89,22 +98,39 @@ def _call(task: bytes, workspace: Workspace, version: str, schema: int) -> None:
     if not workspace.in_use:
         raise InputError(
             f"the worker at {socket.gethostname()} does not see {workspace.folder.parent}; every machine "
-            "must have the inputs and the output folder at the same paths"
+            "must have the inputs and the output folder at the same paths, or reach the same bucket"
         )
     pickle.loads(task)()
 
 
-def run(client: Any, tasks: Sequence[Callable[[], None]], workspace: Workspace) -> Iterator[None]:
-    """Yields once for each task that ends."""
-    import cloudpickle
+def drop_scratch(client: Any, workspaces: Collection[Workspace]) -> None:
+    for workspace in workspaces if client.status == "running" else ():
+        with suppress(Exception):  # whatever is wrong with the cluster has been said, and its disks can wait
+            client.run(workspace.drop_scratch, on_error="ignore")
+
+
+def run(
+    client: Any,
+    tasks: Sequence[Callable[[], None]],
+    workspace: Workspace,
+    homes: dict[str, str] | None = None,
+) -> Iterator[None]:
+    """Yields once for each task that ends. `homes` remembers which worker has which file on its own disk."""
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
 
-    sealed = [cloudpickle.dumps(task) for task in tasks]
+    from pcreg.survey.running.placement import place, seal
+
+    sealed, shares, futures = [seal(task) for task in tasks], defaultdict(list), []
     try:
-        futures = client.map(
-            _call, sealed, workspace=workspace, version=__version__, schema=SCHEMA, pure=False
-        )
+        workers = [None] * len(sealed) if homes is None else place(sealed, _workers_of(client), homes)
+        for task, worker in zip(sealed, workers, strict=True):
+            shares[worker].append(_Unprintable(task.content))
+        for worker, share in shares.items():
+            where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            futures += client.map(
+                _call, share, workspace=workspace, version=__version__, schema=SCHEMA, pure=False, **where
+            )
         for future in _as_they_end(client, futures):
             # Not fetched unless it failed: the result is in the workspace, and outlives its worker.
             yield None if future.status in ("finished", "lost", "pending") else future.result()
@@ -133,7 +159,7 @@ def _as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
             last_seen = time.monotonic()
         elif (silence := time.monotonic() - last_seen) < _HEADCOUNT_SECONDS:
             time.sleep(_POLL_SECONDS)
-        elif _has_workers(client):
+        elif _workers_of(client):
             last_seen, warned = time.monotonic(), False
         elif silence > _GIVE_UP_SECONDS:
             raise InputError(f"every worker has left the Dask cluster; start some, and {_RESUME}")
@@ -145,10 +171,10 @@ def _as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
             time.sleep(_HEADCOUNT_SECONDS)
 
 
-def _has_workers(client: Any) -> bool:
+def _workers_of(client: Any) -> list[str]:
     if (scheduler := client.scheduler) is None or client.status != "running":
         raise CancelledError
     try:
-        return bool(client.sync(scheduler.ncores))
+        return sorted(client.sync(scheduler.ncores))
     except OSError:
         raise CancelledError from None

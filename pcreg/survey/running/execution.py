@@ -31,7 +31,7 @@ class Runner:
         self.used.add(key)
         record = self.workspace.load(key)
         if record is not None and "error" in record:
-            self.workspace.path(key).unlink(missing_ok=True)
+            self.workspace.forget(key)
             return False
         return record is not None
 
@@ -41,6 +41,7 @@ class Runner:
             self.progress(stage, 0, len(tasks))
             for done, _ in enumerate(self.execute(tasks, self.workspace, threads), 1):
                 self.progress(stage, done, len(tasks))
+            self.workspace.catch_up()
 
 
 @contextmanager
@@ -50,7 +51,17 @@ def executor(workers: int | None, scheduler: str | None) -> Iterator[_Executor]:
         return
     with ExitStack() as stack:
         client = cluster.start(stack, workers) if workers else cluster.join(stack, str(scheduler))
-        yield lambda tasks, workspace, _: cluster.run(client, tasks, workspace)
+        used: set[Workspace] = set()
+        homes: dict[str, str] = {}
+        stack.callback(cluster.drop_scratch, client, used)
+
+        def execute(tasks: Sequence[Task], workspace: Workspace, _: int) -> Iterator[None]:
+            used.add(workspace)
+            return cluster.run(
+                client, tasks, workspace, homes if scheduler and not workspace.keeps_copies else None
+            )
+
+        yield execute
 
 
 def _on_threads(tasks: Sequence[Task], threads: int) -> Iterator[None]:

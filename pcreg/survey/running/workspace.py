@@ -18,6 +18,7 @@ import numpy as np
 
 from pcreg import io
 from pcreg.errors import InputError
+from pcreg.io.sources.downloads import drop_downloads
 from pcreg.version import __version__
 
 Record = dict[str, np.ndarray]
@@ -37,10 +38,19 @@ def digest(*parts: Any) -> str:
 
 @dataclass(frozen=True)
 class Workspace:
+    """On a file system that every worker sees. A result is a record, perhaps with a bulky table beside it."""
+
     folder: Path
 
+    keeps_copies = True  # whether a working copy that one task has made is there for all
+
+    @property
+    def scratch(self) -> Path:
+        """Where this machine reads and writes the files."""
+        return self.folder
+
     def path(self, key: str, suffix: str = ".npz") -> Path:
-        return self.folder / f"{key}{suffix}"
+        return self.scratch / f"{key}{suffix}"
 
     def save(self, key: str, record: Mapping[str, Any]) -> None:
         # Its checksums show if a power cut has damaged it, and it is then made again.
@@ -63,6 +73,25 @@ class Workspace:
         """The path of another file that a finished task has left, once this machine sees it."""
         path = self.path(key, suffix)
         return self._awaited(path, lambda: path if path.exists() else None)
+
+    def forget(self, key: str) -> None:
+        self.path(key).unlink(missing_ok=True)
+
+    def catch_up(self) -> None:
+        """Called after every stage, to bring in what other machines have stored."""
+
+    def working_copy(self, key: str, make: Callable[["Workspace"], None]) -> Path:
+        """`make` is for a workspace that does not keep them."""
+        return self.awaited(key, ".npy")
+
+    def share_table(self, key: str) -> None:
+        """Let other workers have the table that was just written, under the suffix .npy."""
+
+    def has_table(self, key: str) -> bool:
+        return self.path(key, ".npy").exists()
+
+    def table(self, key: str) -> Path:
+        return self.path(key, ".npy")
 
     @property
     def in_use(self) -> bool:
@@ -92,8 +121,20 @@ class Workspace:
         """Drop the copies of the points, which are bulky, and results that this run did not use."""
         io.remove_stale(self.folder)
         for path in self.folder.glob("*.np[yz]"):
-            if path.suffix == ".npy" or path.stem not in used:
+            if self.is_stale(path.name, used):
                 path.unlink(missing_ok=True)
+
+    @staticmethod
+    def is_stale(name: str, used: set[str]) -> bool:
+        return name.removesuffix(".npz") not in used
+
+    def drop_scratch(self) -> None:
+        """Free this machine's own disk, at the end of a run."""
+        drop_downloads()
+
+
+def in_use_error(out: object) -> InputError:
+    return InputError(f"another run is writing to {out}; wait for it, or choose another folder")
 
 
 @contextmanager
@@ -106,12 +147,13 @@ def locked_workspace(out: Path) -> Iterator[Workspace]:
         lock = FileLock(folder / _LOCK, timeout=0)
         lock.acquire()
     except Timeout:
-        raise InputError(f"another run is writing to {out}; wait for it, or choose another folder") from None
+        raise in_use_error(out) from None
     except OSError as error:
         raise InputError(f"cannot write to the folder {out}: {error.strerror}") from None
     try:
         yield Workspace(folder)
     finally:
+        drop_downloads()
         io.remove_stale(out / "tiles", inner_too=True)
         for place in (out, folder):
             io.remove_stale(place)
