@@ -119,8 +119,7 @@ class _Copied(NamedTuple):
 def _copy(file: File, by_scan: bool, copy: BinaryIO) -> _Copied:
     origin, runs, counts, segments, areas = None, [], [], [], set[int]()
     somewhere, has_water = np.zeros(3), False  # an origin for a file with no usable point
-    window = None if file.window is None else np.array(file.window)
-    for chunk in map(io.Clock().timed, io.stream(file.path, file.classes, window, file.decoded)):
+    for chunk in map(io.Clock().timed, file.chunks()):
         usable = chunk.usable
         if file.exclude is not None and usable.any():
             corners = outline(thinned(chunk.points[usable], _MOMENT_POINTS)[:, :2])
