@@ -12,6 +12,7 @@ from pcreg.errors import InputError, PcregWarning
 from pcreg.io import fields
 from pcreg.io.access import reading, require_file
 from pcreg.io.cloud import Chunk, Cloud
+from pcreg.io.crs import parse_crs, true_crs
 from pcreg.io.frames import Description
 from pcreg.io.guesses import guessed
 from pcreg.io.kinds import (
@@ -30,7 +31,7 @@ from pcreg.io.las.layout import read_layout
 from pcreg.io.open3d_loader import read_with_open3d
 from pcreg.io.records import joined
 from pcreg.io.sources import is_address
-from pcreg.io.units import METRE, parse_unit
+from pcreg.io.units import parse_unit
 
 
 def read(path: str | Path) -> Cloud:
@@ -69,22 +70,26 @@ def describe(path: str | Path, unit: str | None = None, by_values: bool = False)
             frame = guessed(frame, next(batches_of(path)).points)
         if unit is not None and frame.wkt is None:
             frame = replace(frame, geographic=False)
-    across = frame.horizontal or METRE
-    across, up = (across, frame.vertical or across) if unit is None else parse_unit(unit)
+    across, up = frame.units if unit is None else parse_unit(unit)
+    # Where --unit overrules a record of degrees, nothing of that record is true.
+    is_overruled = unit and frame.wkt and not frame.geographic and parse_crs(frame.wkt).is_geographic
+    recorded = None if is_overruled else frame.wkt
+    crs, crs_name = true_crs(recorded, across, up)
     doubts = frame.warnings + (frame.unit_conflicts if unit is None else ())
     return Description(
         count=count,
         metres=np.array([across.metres, across.metres, up.metres]),
         unit=across.name,
         vertical_unit=up.name,
-        crs=frame.wkt,
-        crs_name=frame.name,
+        crs=crs,
+        crs_name=crs_name,
         geographic=frame.geographic,
         warnings=tuple(f"{path.name}: {doubt}" for doubt in doubts),
         output_name=path.name,
         geocentric=frame.geocentric,
         raster=is_raster(path),
         names_unit=bool(unit or frame.horizontal or frame.vertical),
+        recorded=recorded,
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from pcreg.errors import InputError, listed
 from pcreg.io.access import require_file
 from pcreg.io.areas import Areas
-from pcreg.io.crs import crs_label, parse_crs, split_crs
+from pcreg.io.crs import crs_label, parse_crs, plan_crs
 from pcreg.io.frames import Description
 from pcreg.io.text import read_text
 
@@ -123,7 +123,7 @@ def _named_crs(path: Path, document: dict[str, Any]) -> Any:
             crs = parse_crs(f"EPSG:{code}")
         case _:
             crs = None
-    if (flat := split_crs(crs)[0]) is None:
+    if (flat := crs and plan_crs(crs.to_wkt())) is None:
         raise InputError(f"{path} names a CRS that PROJ does not know: {json.dumps(member)[:200]}")
     return flat
 
@@ -135,7 +135,7 @@ def _placed(path: Path, shapes: np.ndarray, named: Any, frame: Description) -> t
 
     if frame.geocentric:
         raise InputError(f"{path} cannot be laid over geocentric tiles; project the tiles first")
-    target = split_crs(parse_crs(frame.crs))[0] if frame.crs else None
+    target = plan_crs(frame.crs)
     on_the_globe = bool((np.abs(shapely.total_bounds(shapes)) <= [360, 90, 360, 90]).all())
     if named is not None and named.is_geographic and not on_the_globe:
         raise InputError(f"{path} names {crs_label(named)}, but does not hold longitudes and then latitudes")
@@ -156,22 +156,21 @@ def _placed(path: Path, shapes: np.ndarray, named: Any, frame: Description) -> t
     source = named or parse_crs("OGC:CRS84")
     order = "longitude and then latitude" if source.is_geographic else "easting and then northing"
     try:
-        return _projected(shapes, source, target, frame), f"the file was read as {order}, in {source.name}"
+        return _projected(shapes, source, target), f"the file was read as {order}, in {source.name}"
     except pyproj.exceptions.ProjError:
         raise InputError(
             f"{path}: PROJ finds no way from {source.name} to {target.name}; save it in the tiles' CRS"
         ) from None
 
 
-def _projected(shapes: np.ndarray, source: Any, target: Any, frame: Description) -> np.ndarray:
+def _projected(shapes: np.ndarray, source: Any, target: Any) -> np.ndarray:
     import pyproj
     import shapely
 
     transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
-    to_tile_unit = target.axis_info[0].unit_conversion_factor / frame.metres[0]
 
     def project(corners: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
-        return np.column_stack(transformer.transform(*corners.T)) * to_tile_unit
+        return np.column_stack(transformer.transform(*corners.T))
 
     if source != target:
         edge = _EDGE_DEGREES if source.is_geographic else _EDGE_METRES

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg.errors import InputError, listed
-from pcreg.io.crs import height_datum, height_direction, parse_crs, same_heights
+from pcreg.io.crs import parse_crs
+from pcreg.io.datums import height_datum, height_direction, same_heights
 from pcreg.io.frames import Description
 
 _Box = Float[np.ndarray, "2 2"]  # the least x and y, and then the greatest

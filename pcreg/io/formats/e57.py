@@ -14,7 +14,7 @@ from pye57.utils import convert_spherical_to_cartesian, get_fields
 from pcreg.errors import InputError
 from pcreg.io import cloud, fields
 from pcreg.io.access import damage_reported, require_count
-from pcreg.io.crs import crs_label, parse_crs
+from pcreg.io.crs import parse_crs
 from pcreg.io.formats.e57_poses import copy_with_poses_moved
 from pcreg.io.formats.scans import Scan, distinct_names
 from pcreg.io.frames import Frame
@@ -81,9 +81,7 @@ def frame(path: Path) -> Frame:
     with _opened(path) as (image, _):
         text = _text(image.root(), "coordinateMetadata")
     crs = parse_crs(text) if "[" in text or text.upper().startswith("EPSG:") else None
-    return (
-        Frame(METRE, METRE, crs.to_wkt(), crs_label(crs)) if crs and crs.is_projected else Frame(METRE, METRE)
-    )
+    return Frame(METRE, METRE, crs.to_wkt() if crs and crs.is_projected else None)
 
 
 def _local_batches(path: Path, image: Any, scan: Any) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:

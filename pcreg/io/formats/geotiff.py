@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg.errors import InputError
-from pcreg.io.crs import crs_label, crs_units, parse_crs
+from pcreg.io.crs import crs_units, parse_crs
 from pcreg.io.formats.geotiff_windows import centres, windows
 from pcreg.io.frames import Frame
 from pcreg.io.rasters.drivers import open_any
@@ -103,7 +103,6 @@ def frame(path: Path) -> Frame:
         across,
         of_band or of_crs,
         crs and crs.to_wkt(),
-        crs and crs_label(crs),
         bool(crs and crs.is_geographic),
         unit_conflicts=tuple(doubts),
     )

@@ -106,7 +106,9 @@ def write_copc(layout: Layout, path: Path, motion: Motion, grid: Grid) -> list[s
         file.write(header + at.VLR_HEAD.pack(*INFO_KEY, len(info)) + info)
     changed = (layout.header[25], layout.point_format) != (4, point_format)
     notes = [f"COPC is LAS 1.4, so the points are now in its point format {point_format}"] * changed
-    return notes + ["its CRS is still in GeoTIFF keys, since no EPSG code says the same"] * has_keys
+    return (
+        notes + ["its CRS is still in GeoTIFF keys, since they define no map that WKT could name"] * has_keys
+    )
 
 
 def _write_vlrs(layout: Layout, file: BinaryIO, normals: list[Component]) -> tuple[int, bool]:

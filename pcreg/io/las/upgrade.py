@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcreg.io.crs import crs_units, parse_crs
+from pcreg.io.crs import las_wkt, parse_crs
 from pcreg.io.las.georeference import WKT, frame_of
 from pcreg.io.las.layout import RECORD_BYTES, Layout
 from pcreg.io.las.points import Raw
@@ -32,12 +32,6 @@ def upgraded(raw: Raw, point_format: int) -> Raw:
 def wkt_for_keys(layout: Layout) -> bytes | None:
     """The WKT that says all that the GeoTIFF keys do. None if the file has its own, or none would."""
     frame = frame_of(layout, unit_given=False)
-    if layout.body(WKT) or frame.wkt is None:
+    if frame.crs is None or parse_crs(layout.body(WKT).partition(b"\0")[0].decode(errors="replace")):
         return None
-    crs = parse_crs(frame.wkt)
-    across, up = crs_units(crs)
-    if (across, up or across) != (frame.horizontal, frame.vertical or frame.horizontal):
-        return None
-    # WKT 1 is what the specification asks for, but it cannot say that heights are ellipsoidal.
-    is_3d = len(crs.axis_info) > 2 and not crs.is_compound
-    return (frame.wkt if is_3d else crs.to_wkt("WKT1_GDAL") or frame.wkt).encode() + b"\0"
+    return las_wkt(frame.crs)

@@ -2,14 +2,13 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from pcreg import io
 from pcreg.errors import InputError
-from pcreg.io.crs import parse_crs, split_crs
+from pcreg.io.crs import raster_crs
+from pcreg.io.raster_output import written_raster
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.overlaps import SHEET
 from pcreg.survey.running.workspace import Workspace
@@ -18,7 +17,6 @@ RASTERS = ("separation.tif", "separation_smooth.tif")
 NO_DATA = -9999.0
 # A raster may have this many tiles, and so many more for each that holds data: a long diagonal corridor fits.
 _FREE_TILES, _TILES_PER_SHEET = 4096, 100
-_CACHE_BYTES = 32 * 2**20  # GDAL's own limit is a twentieth of the machine's memory
 
 
 def write_rasters(found: Measurement, crs: str | None, unit: str, out: Path, workspace: Workspace) -> None:
@@ -28,13 +26,12 @@ def write_rasters(found: Measurement, crs: str | None, unit: str, out: Path, wor
     low, high = _extent(found, unit)
     width, height = (high - low).tolist()
     profile = {
-        "driver": "GTiff",
         "width": width,
         "height": height,
         "count": 1,
         "dtype": "float32",
         "nodata": NO_DATA,
-        "crs": _horizontal(crs),
+        "crs": raster_crs(crs),
         "transform": rasterio.Affine(
             found.cell, 0, low[0] * found.cell, 0, -found.cell, high[1] * found.cell
         ),
@@ -42,9 +39,7 @@ def write_rasters(found: Measurement, crs: str | None, unit: str, out: Path, wor
         **{"compress": "deflate", "zlevel": 1},
     }
     with ExitStack() as stack:
-        stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=False))
-        paths = [stack.enter_context(io.atomic_write(out / name)) for name in RASTERS]
-        rasters = [stack.enter_context(rasterio.open(path, "w", **profile)) for path in paths]
+        rasters = [stack.enter_context(written_raster(out / name, **profile)) for name in RASTERS]
         for place in sorted(found.sheets, key=lambda place: (-place[1], place[0])):
             record, corner = workspace.finished(found.sheets[place]), np.array(place) * SHEET
             (left, bottom), (right, top) = np.clip([low - corner, high - corner], 0, SHEET).tolist()
@@ -74,9 +69,3 @@ def _extent(found: Measurement, unit: str) -> Int[np.ndarray, "2 2"]:
             "both would be nearly empty; check each site on its own, or give a larger --cell"
         )
     return np.rint(np.array([centres.min(0) - half, centres.max(0) + half]) / found.cell).astype(int)
-
-
-def _horizontal(wkt: str | None) -> Any:
-    """A separation is no height, so the vertical datum is left out."""
-    flat = split_crs(parse_crs(wkt))[0] if wkt else None
-    return None if flat is None else flat.to_wkt()
