@@ -22,8 +22,8 @@ def folder(request, tmp_path):
     return Path(shutil.copytree(request.param, tmp_path / "moved"))
 
 
-def test_there_is_one_by_tile_and_one_by_line():
-    assert {"by_tile", "by_line"} <= {path.name for path in FOLDERS}
+def test_there_is_one_of_each_kind():
+    assert {"by_tile", "by_line", "by_drift"} <= {path.name for path in FOLDERS}
 
 
 def test_apply_repeats_what_the_release_wrote_and_undoes_it(folder, cli):
@@ -38,7 +38,10 @@ def test_apply_repeats_what_the_release_wrote_and_undoes_it(folder, cli):
 def test_export_gives_each_stored_matrix(folder, cli):
     for tile in stored(folder / "out")["tiles"]:
         done = cli("export", folder / "out", "--name", tile["name"], "--to", "cloudcompare")
-        assert np.array_equal(np.loadtxt(done.out.splitlines()), tile["matrix"])
+        if tile.get("drift"):
+            assert done.code == 2
+        else:
+            assert np.array_equal(np.loadtxt(done.out.splitlines()), tile["matrix"])
 
 
 def test_it_can_be_viewed(folder, cli):
@@ -57,6 +60,6 @@ def test_a_new_run_trusts_none_of_the_old_work_and_keeps_every_key(folder):
     assert records
     assert not any(path.exists() for path in records)
     new = json.loads((folder / "out/transforms.json").read_text())
-    assert new["format"] == 1
+    assert new["format"] == old["format"]
     assert old.keys() <= new.keys()
     assert all(old[table][0].keys() <= new[table][0].keys() for table in ("tiles", "pairs", "files"))
