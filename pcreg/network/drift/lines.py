@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pcreg.io.drift import Track
+from pcreg.correction.drift import Track
 
 _TRACK_SECONDS = 1.0  # between the track's corners
 _MOST_CORNERS = 4000
@@ -21,6 +21,7 @@ _KEPT_POINTS = 500
 class Line:
     track: Track
     radius: float  # the points' RMS distance from the track
+    crossing: float  # the seconds in which the track covers that distance
     centre: Float[np.ndarray, "3"]
     turn_axes: Float[np.ndarray, "3 3"]  # rows: two level axes and the vertical, over the RMS lever of each
     points: Float[np.ndarray, "n 3"]
@@ -63,7 +64,9 @@ class Line:
         turn_axes /= np.sqrt([variances[1], variances[0], variances.sum()])[:, None]
         some = slice(None, None, 1 + len(times) // _KEPT_POINTS)
         track = Track(corners, places + centre[:2], headings, reach)
-        return Line(track, radius, points.mean(0), turn_axes, points[some], times[some])
+        return Line(
+            track, radius, crossing / _SMOOTHING_RADII, points.mean(0), turn_axes, points[some], times[some]
+        )
 
 
 def _smoothed(

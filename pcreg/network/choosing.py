@@ -1,0 +1,167 @@
+"""Fit the gaps, and let regions that each fit never saw choose which terms to keep, and how fine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pcreg.network.blocks import Observations
+from pcreg.network.equations import Evidence
+from pcreg.network.gaps import Ties, numbered
+from pcreg.network.model import Model, Sizes
+from pcreg.network.solver import Solved, solve, starting_sizes
+from pcreg.network.terms import Term
+from pcreg.network.trust import Misses, Trust, judged
+
+FOLDS = 5
+_LARGEST_GAPS = 1.5  # times the RMS of a body's gaps
+_UPWARD = (2, 3, 4)  # among a motion's unknowns
+_MOST_WEIGHINGS, _SAME_WEIGHTS = 6, 0.25  # the second is a change in the logarithm of a variance
+_PROOF_SIGMAS = 2.0  # a freer model must predict better than a plainer one by this many standard errors
+_FINER_SIGMAS = 1.0  # and a finer term than a coarser one by this many
+# Nor is a gain worth a correction that no matrix can hold, unless the unseen gaps close by this share: over
+# the whole survey, or on one body of many.
+_MARGIN, _MARGIN_ON_ONE_BODY, _FEWEST_GAPS = 0.1, 0.4, 50
+
+
+def fold_of(region: Int[np.ndarray, "n 2"]) -> Int[np.ndarray, " n"]:
+    """A knight's-move pattern: each fold is spread evenly, and no two of its regions touch."""
+    return (region[:, 0] + 2 * region[:, 1]) % FOLDS
+
+
+@dataclass(frozen=True)
+class Problem:
+    ties: Ties  # the observations that are held out in turn
+    others: Sequence[Observations]  # those that never are, such as control
+    start: Model  # before anything bent
+
+    @cached_property
+    def _widths(self) -> Float[np.ndarray, "2 bodies+1"]:
+        """How wide each body's gaps were at the start: those in height, and the wider of both sorts."""
+        gaps, misses, count = self.ties.gaps, self.ties.misses(self.start), len(self.start.held)
+        widths = np.zeros((2, count + 1))
+        for row, own in enumerate((gaps.are_level, ~gaps.are_level)):
+            if own.any():
+                weights = own / (gaps.variance + np.median(gaps.variance[own]))
+                squares, totals = (
+                    np.bincount(gaps.bodies.ravel() % (count + 1), (weights * v).repeat(2), count + 1)
+                    for v in (misses**2 + gaps.variance, 1)
+                )
+                widths[row] = np.sqrt(squares / (totals + 1e-300))
+        widths[:, -1] = widths.max(1)
+        return np.where(widths[0] > 0, np.maximum.accumulate(widths), widths[1])
+
+    def largest(self, model: Model) -> Sizes:
+        """A body is not expected to bend farther than its gaps are wide.
+
+        A huge, slow bend predicts the gaps as well as a modest one does, but would take the block with it.
+        """
+        sideways = np.zeros(len(model.kinds), int)
+        sideways[model.columns.kind[~np.isin(model.columns.motion, _UPWARD)]] = 1
+        bounded = [kind.bounded for kind in model.kinds]
+        return np.where(bounded, _LARGEST_GAPS * self._widths[sideways].T, np.inf)
+
+    def fit(self, model: Model, trust: Trust, sizings: int = 1, evidence: Evidence | None = None) -> "Fit":
+        observations, largest = [self.ties.weighted(trust.weight), *self.others], self.largest(model)
+        model = replace(model, found_sizes=np.minimum(model.sizes, largest))
+        return Fit(solve(model, observations, steps=1, sizings=sizings, largest=largest, evidence=evidence))
+
+    def started(self, model: Model) -> Model:
+        """With its bends' priors at sizes that suit the gaps."""
+        sizes, kept = starting_sizes(model, self.largest(model)), len(model.rigid.kinds)
+        sizes[:, :kept] = model.sizes[:, :kept]
+        return replace(model, found_sizes=sizes)
+
+
+@dataclass(frozen=True)
+class Fit:
+    solved: Solved  # its first observations are the ties
+
+    @property
+    def model(self) -> Model:
+        return self.solved.model
+
+    @cached_property
+    def misses(self) -> Misses:
+        ties, equations, residuals = self.solved.observations[0], self.solved.equations, self.solved.residuals
+        assert isinstance(ties, Ties)
+        fold, roots = fold_of(ties.gaps.region), np.sqrt(ties.weights)
+        rows = [np.flatnonzero(fold == number) for number in range(FOLDS)]
+        steps = equations.steps_without(residuals, self.model.values, rows)
+        changes = (equations.evidence.designs[0] @ steps)[np.arange(len(fold)), fold]
+        return Misses(residuals[0][:, 0] / roots, (residuals[0][:, 0] + changes) / roots)
+
+
+def weighed_fit(problem: Problem, model: Model, trust: Trust | None = None) -> Fit:
+    """The fit and the weights improve each other by turns."""
+    gaps, misses = problem.ties.gaps, problem.ties.misses(model)
+    trust = trust or judged(gaps, Misses(misses, misses))
+    for _ in range(_MOST_WEIGHINGS):
+        fit = problem.fit(model, trust)
+        model, earlier, trust = fit.model, trust, judged(gaps, fit.misses)
+        if np.quantile(np.abs(np.log(trust.variance / earlier.variance)), 0.9) < _SAME_WEIGHTS:
+            break
+    return fit
+
+
+def best_resolved(problem: Problem, fit: Fit, may_refine: bool = True) -> Fit:
+    """Make each term finer while that predicts better; or else coarser, until that predicts worse."""
+    trust = judged(problem.ties.gaps, fit.misses)
+
+    def trial(number: int, term: Term) -> Fit:
+        others = (*fit.model.others[:number], term, *fit.model.others[number + 1 :])
+        return problem.fit(replace(fit.model, others=others), trust)
+
+    for number in range(len(fit.model.others)):
+        first = fit
+        while may_refine and (term := fit.model.others[number].finer()) is not None:
+            if not _beats(finer := trial(number, term), fit, problem, trust, _FINER_SIGMAS):
+                break
+            fit = finer
+        refined = fit is not first
+        while not refined and (term := fit.model.others[number].coarser()) is not None:
+            if _beats(fit, coarser := trial(number, term), problem, trust, _FINER_SIGMAS):
+                break
+            fit = coarser
+    return fit
+
+
+def plainest_fit(problem: Problem, best: Fit) -> Fit:
+    """From the matrices alone, up the tiers: each must be proved better, by a margin that matters."""
+    trust, model = judged(problem.ties.gaps, best.misses), best.model
+    tiers, whole = np.array([kind.tier for kind in model.kinds]), problem.fit(model, trust, sizings=2)
+    chosen = None
+    for tier in np.unique(tiers):
+        freer = whole if tier == tiers.max() else _up_to(problem, whole, tiers <= tier)
+        if chosen is None or (
+            _beats(freer, chosen, problem, trust, _PROOF_SIGMAS) and _matters(freer, chosen, problem, trust)
+        ):
+            chosen = freer
+    assert chosen is not None
+    return chosen
+
+
+def _up_to(problem: Problem, whole: Fit, kept: Bool[np.ndarray, " kinds"]) -> Fit:
+    model = whole.model
+    plainer = model.stepped(-model.values * ~kept[model.columns.kind])
+    plainer = replace(plainer, found_sizes=model.sizes * kept)
+    # What the terms that are left out would explain is now noise, and must not be bought off with a move.
+    misses = problem.ties.misses(plainer)
+    return problem.fit(plainer, judged(problem.ties.gaps, Misses(misses, misses)), sizings=0)
+
+
+def _beats(fit: Fit, other: Fit, problem: Problem, trust: Trust, sigmas: float) -> bool:
+    """Whether it predicts the held-out regions better, by this many standard errors."""
+    gaps = problem.ties.gaps
+    gains = gaps.share * (trust.losses(other.misses) - trust.losses(fit.misses))
+    gains = np.bincount(numbered(*gaps.region.T), gains)
+    return bool(gains.sum() > sigmas * gains.std() * np.sqrt(len(gains)))
+
+
+def _matters(fit: Fit, other: Fit, problem: Problem, trust: Trust) -> bool:
+    bodies = problem.ties.gaps.bodies.ravel() % (len(fit.model.held) + 1)
+    after, before = (np.bincount(bodies, np.sqrt(trust.losses(f.misses)).repeat(2)) for f in (fit, other))
+    on_one = (after < (1 - _MARGIN_ON_ONE_BODY) * before) & (np.bincount(bodies) >= _FEWEST_GAPS)
+    return bool(after.sum() < (1 - _MARGIN) * before.sum() or on_one.any())

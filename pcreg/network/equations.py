@@ -1,0 +1,121 @@
+"""The normal equations of some blocks. One factorisation gives the step, and all that is asked about it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from pcreg.network.blocks import Block
+from pcreg.network.factorised import Factorised, conjugate_gradients
+
+Samples = Float[np.ndarray, "unknowns k"]  # their outer products sum to a covariance
+
+# Up to this many rows, each is probed by itself. Past it, random probes give sigmas to about 7%.
+_EXACT_ROWS, _PROBES = 1500, 96
+_EXACT_PRIORS, _PRIOR_PROBES = 128, 16  # likewise for the priors' sizes, which need far less precision
+
+
+class Evidence:
+    """The observations' part of the equations. It is the costly one to form, and serves any prior."""
+
+    def __init__(self, designs: Sequence[sparse.csr_array], width: int) -> None:
+        self.designs = designs
+        self.design = sparse.vstack([sparse.csr_array((0, width)), *designs], "csr")
+
+    @cached_property
+    def normal(self) -> sparse.csr_array:
+        return self.design.T.tocsr() @ self.design
+
+
+class Equations:
+    """Only the `free` unknowns move. With their `owners`, very large equations are solved by parts."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        prior: Block,
+        free: Bool[np.ndarray, " unknowns"],
+        owners: Int[np.ndarray, " unknowns"] | None = None,
+    ) -> None:
+        self.evidence, self.prior, self._free = evidence, prior, np.flatnonzero(free)
+        normal = (evidence.normal + prior.design.T.tocsr() @ prior.design)[self._free][:, self._free]
+        self._factor = Factorised(normal, None if owners is None else owners[free]) if free.any() else None
+
+    def solve(self, loads: Samples) -> Samples:
+        solved = np.zeros(loads.shape)
+        if self._factor is not None:
+            solved[self._free] = self._factor.solve(loads[self._free])
+        return solved
+
+    def _load(self, residuals: Sequence[np.ndarray], values: Float[np.ndarray, " unknowns"]) -> np.ndarray:
+        observed = np.concatenate([np.zeros(0), *(each.ravel() for each in residuals)])
+        return -self.evidence.design.T @ observed - self.prior.design.T @ (self.prior.design @ values)
+
+    def step(
+        self, residuals: Sequence[np.ndarray], values: Float[np.ndarray, " unknowns"]
+    ) -> Float[np.ndarray, " unknowns"]:
+        """The change from these values that leaves the least sum of squares. One array a block."""
+        return self.solve(self._load(residuals, values)[:, None])[:, 0]
+
+    def steps_without(
+        self, residuals: Sequence[np.ndarray], values: Float[np.ndarray, " unknowns"], folds: list[np.ndarray]
+    ) -> Float[np.ndarray, "unknowns folds"]:
+        """The step, were each fold's rows left out. They are few, so the one factorisation reaches all."""
+        steps = np.zeros((len(values), len(folds)))
+        if (factor := self._factor) is None:
+            return steps
+        observed = np.concatenate([each.ravel() for each in residuals])
+        designs = [self.evidence.design[rows][:, self._free] for rows in folds]
+        own = np.stack([d.T @ observed[rows] for d, rows in zip(designs, folds, strict=True)], 1)
+
+        def times(columns: np.ndarray) -> np.ndarray:
+            lost = [design.T @ (design @ x) for design, x in zip(designs, columns.T, strict=True)]
+            return factor.normal @ columns - np.stack(lost, 1)
+
+        loads = self._load(residuals, values)[self._free, None] + own
+        steps[self._free] = conjugate_gradients(times, factor.nearly_solve, loads, np.zeros_like(loads))
+        return steps
+
+    @cached_property
+    def decided(self) -> Float[np.ndarray, " free"]:
+        """For each row of the prior, the share that the observations decide. Only sums are precise."""
+        probes = _probes(len(self._free), _EXACT_PRIORS, _PRIOR_PROBES)
+        return 1 - (probes * (self.prior.design @ self.solve(self.prior.design.T @ probes))).sum(1)
+
+    @cached_property
+    def _noise(self) -> Float[np.ndarray, "rows k"]:
+        return _probes(self.evidence.design.shape[0], _EXACT_ROWS, _PROBES)
+
+    @cached_property
+    def errors_from_noise(self) -> Samples:
+        """With `errors_from_priors`, these make up the covariance of the unknowns."""
+        return self.solve(self.evidence.design.T @ self._noise)
+
+    @cached_property
+    def errors_from_priors(self) -> Samples:
+        """They are large where little else decides."""
+        return self.solve(self.prior.design.T @ _probes(len(self._free), _EXACT_ROWS // 3, _PROBES + 1))
+
+    def redundancies(self, shapes: Sequence[tuple[int, ...]]) -> list[Float[np.ndarray, "n r r"]]:
+        """For each block, of these shapes, how much of an error shows in its own residuals."""
+        left = self._noise - self.evidence.design @ self.errors_from_noise
+        ends = np.cumsum([count * rows for count, rows in shapes])[:-1]
+        samples = [
+            own.reshape(*s, left.shape[1]) for own, s in zip(np.split(left, ends), shapes, strict=True)
+        ]
+        return [own @ own.mT for own in samples]
+
+    def covariance(self, pattern: sparse.sparray) -> sparse.csr_array:
+        """Exact at any size, wherever `pattern` has an entry. The equations must have had no owners."""
+        wanted = sparse.coo_array(sparse.csr_array(pattern)[self._free][:, self._free])
+        entries = wanted.data if self._factor is None else self._factor.inverse_at(*wanted.coords)
+        return sparse.csr_array((entries, tuple(self._free[each] for each in wanted.coords)), pattern.shape)
+
+
+def _probes(rows: int, exact: int, count: int) -> Float[np.ndarray, "rows k"]:
+    """Errors whose outer products sum to the identity, or nearly so."""
+    if rows <= exact:
+        return np.eye(rows, max(rows, 1))
+    return np.random.default_rng([count, rows]).choice([-1, 1], (rows, count)) / np.sqrt(count)
