@@ -25,6 +25,7 @@ ROOMS = [
     "runtime",
     "geometry",
     "io",
+    "correction",
     "transform",
     "status",
     "errors",

@@ -1,5 +1,6 @@
 """Files in and out: clouds, tables of points, and stored transforms."""
 
+from pcreg.correction import Correction
 from pcreg.io.alignment import load_alignment
 from pcreg.io.areas import Areas
 from pcreg.io.atomic import WriteError, atomic_write, refuse_overwrite, remove_stale
@@ -7,7 +8,6 @@ from pcreg.io.cautions import cautions_for
 from pcreg.io.clock import Clock
 from pcreg.io.cloud import Chunk, Cloud, Written
 from pcreg.io.clouds import describe, read, stream
-from pcreg.io.correction import Correction
 from pcreg.io.exports import EXPORT_CAUTIONS, export_text
 from pcreg.io.frames import Description, common_frame, require_one_frame
 from pcreg.io.geojson import read_areas

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from pcreg.correction import Bend, Correction
+from pcreg.correction.stored import shared_bends, stored_correction
 from pcreg.errors import InputError, listed
 from pcreg.io.access import damage_reported
 from pcreg.io.clock import Clock, checked_spans
 from pcreg.io.cloud import Chunk
-from pcreg.io.correction import Correction
 from pcreg.io.documents import document_path, load_json
 from pcreg.io.lines import LineChooser, Selector
 from pcreg.io.motion import require_affine
@@ -119,7 +120,9 @@ def clock_of(path: Path, document: dict[str, Any], bodies: list[StoredBody]) -> 
 def bodies_of(path: Path, document: dict[str, Any]) -> list[StoredBody]:
     """The tiles, lines or scans of `align`, or the fits of `fit`."""
     by_line = bool(document.get("by_flight_line"))
-    return [_body(path, entry, by_line) for entry in document.get("tiles", document.get("fits", []))]
+    with damage_reported(path, *_DAMAGE):
+        bends = shared_bends(document)
+    return [_body(path, entry, by_line, bends) for entry in document.get("tiles", document.get("fits", []))]
 
 
 def _file(folder: Path, entry: dict[str, Any]) -> StoredFile:
@@ -128,7 +131,7 @@ def _file(folder: Path, entry: dict[str, Any]) -> StoredFile:
     return StoredFile(str(entry.get("name", own_name)), as_source(entry["path"]), output)
 
 
-def _body(path: Path, entry: dict[str, Any], by_line: bool) -> StoredBody:
+def _body(path: Path, entry: dict[str, Any], by_line: bool, bends: list[Bend]) -> StoredBody:
     name = entry.get("name", entry.get("pair"))
     name = "" if name is None else str(name)
     selector, file = None, None
@@ -139,7 +142,7 @@ def _body(path: Path, entry: dict[str, Any], by_line: bool) -> StoredBody:
             selector = _line(entry["source_id"], entry["gps_time"])
         else:
             file = name
-    correction = None if entry.get("matrix") is None else _correction(path, entry, name or "the fit")
+    correction = None if entry.get("matrix") is None else _correction(path, entry, bends, name or "the fit")
     status = str(entry.get("status", "ok" if correction else "missing"))
     return StoredBody(name, status, str(entry.get("message") or ""), correction, selector, file)
 
@@ -149,15 +152,11 @@ def _line(source_id: Any, span: Any) -> Selector:
     return Selector(None if source_id is None else int(source_id), None if span is None else (first, last))
 
 
-def _correction(path: Path, entry: dict[str, Any], label: str) -> Correction:
-    drift = None
+def _correction(path: Path, entry: dict[str, Any], bends: list[Bend], label: str) -> Correction:
     with damage_reported(path, *_DAMAGE):
         matrix = np.array(entry["matrix"], np.float64)
         if matrix.shape != (4, 4):
             raise ValueError(f"the matrix of {label} is not 4×4")
-        if entry.get("drift") is not None:
-            from pcreg.io.drift import Drift
-
-            drift = Drift.from_json(entry["drift"])
+        correction = stored_correction(matrix, entry, bends)
     require_affine(matrix, f"the matrix of {label} in {path}")
-    return Correction(matrix, drift)
+    return correction

@@ -4,13 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+from pcreg.correction.stored import MATRIX_FORMAT, TERMS_FORMAT
 from pcreg.errors import InputError
 from pcreg.io.access import damage_reported
 from pcreg.io.sources import Address, as_source
 from pcreg.io.text import is_comment, read_text
-
-# A reader of the first would take a line's matrix for all of its correction, so drift has its own number.
-MATRIX_FORMAT, DRIFT_FORMAT = 1, 2
 
 
 def document_path(path: str | Path) -> Path:
@@ -33,13 +31,12 @@ def parse_document(path: Path, content: str) -> dict[str, Any]:
     with damage_reported(path, ValueError, RecursionError):
         document = json.loads(content)
     version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > DRIFT_FORMAT:
+    if isinstance(version, int) and version > TERMS_FORMAT:
         raise InputError(f"{path} is in format {version}, from a newer pcreg; upgrade pcreg to read it")
-    entries = (
-        document.get("tiles", document.get("fits")) if version in (MATRIX_FORMAT, DRIFT_FORMAT) else None
-    )
+    is_known = version in range(MATRIX_FORMAT, TERMS_FORMAT + 1)
+    entries = document.get("tiles", document.get("fits")) if is_known else None
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(
-            f"{path} is not the JSON of `pcreg fit` or `pcreg align`: it lacks fits or tiles of format 1 or 2"
+            f"{path} is not the JSON of `pcreg fit` or `pcreg align`: it lacks fits or tiles of format 1 to 3"
         )
     return document

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from pcreg.correction import UNMOVED, Correction
+from pcreg.correction import Matrix as Matrix
+from pcreg.correction import Vectors as Vectors
+from pcreg.correction import moved as moved
 from pcreg.errors import InputError
 from pcreg.io.clock import Clock
 from pcreg.io.cloud import Chooser, Chunk
-from pcreg.io.correction import UNMOVED, Correction
-from pcreg.io.correction import Matrix as Matrix
-from pcreg.io.correction import Vectors as Vectors
-from pcreg.io.correction import moved as moved
 
 Owners = Int[np.ndarray, " n"]  # each point's correction, or -1 for none
 

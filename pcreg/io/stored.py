@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from pcreg.correction import UNMOVED, Correction, Matrix
 from pcreg.errors import InputError
 from pcreg.io.alignment import Alignment, StoredBody, bodies_of, parse_alignment
 from pcreg.io.clock import Clock
-from pcreg.io.correction import UNMOVED, Correction, Matrix
 from pcreg.io.documents import document_path, parse_document, read_uncommented
 from pcreg.io.documents import load_json as load_json
 from pcreg.io.kinds import is_cloud_file, is_text_cloud
@@ -40,8 +40,9 @@ class Stored:
     def matrix(self) -> Matrix:
         if self.varies:
             raise InputError(
-                f"{self.path} corrects drift, which changes along the line, so no matrix can stand for it; "
-                "move the files with `pcreg apply`, or align them without --drift"
+                f"{self.path} holds a correction that changes from point to point, such as drift, so "
+                "no matrix can stand for it; "
+                "move the files with `pcreg apply`, or align them by matrices alone"
             )
         return self.corrections[0].matrix
 

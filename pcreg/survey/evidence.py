@@ -4,7 +4,6 @@ import numpy as np
 
 from pcreg.survey.exhibits import Change, DriftCurves, Evidence, shows_change
 from pcreg.survey.quality import record
-from pcreg.survey.quality.binning import Move
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.measure import Subject, clouds_of, measure
 from pcreg.survey.quality.rules import cell_size
@@ -17,10 +16,9 @@ _CURVE_POINTS = 300  # about one a pixel
 
 
 def gather(run: Run, solution: Solution) -> Evidence:
-    matrices, groups = np.asarray(solution.poses.matrix), solution.adjustment.groups
+    groups = solution.adjustment.groups
     subjects = [
-        Subject(body, Move(matrices[number], solution.drifts.get(number)), int(groups[number]))
-        for number, body in enumerate(run.bodies)
+        Subject(body, solution.working(number), int(groups[number])) for number, body in enumerate(run.bodies)
     ]
     # A body that is linked to no other may be in a frame of its own, so it is compared with none.
     sizes = np.bincount(groups)

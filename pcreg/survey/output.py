@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pcreg import io
+from pcreg.correction import UNMOVED, Correction
 from pcreg.errors import InputError, listed
 from pcreg.io.atomic import WRITE_FAULTS
-from pcreg.io.correction import UNMOVED, Correction
 from pcreg.io.lines import Selector
 from pcreg.io.sources import has_changed, is_address, version_of
 from pcreg.io.sources.requests import changed

@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.correction import Correction
 from pcreg.geometry.sampling import Points, thinned
-from pcreg.io.correction import Correction
 from pcreg.survey.exhibits import Section
 from pcreg.survey.matching.pairing import Link, cells_of
 from pcreg.survey.reading.catalogue import Piece, load_sample, restore_copies
+from pcreg.survey.reading.moving import moved_sample
 from pcreg.survey.running.execution import Runner
 from pcreg.survey.running.workspace import Workspace, digest
 from pcreg.survey.separations import residuals
@@ -44,13 +45,13 @@ def worst_section(solution: Solution, runner: Runner) -> Section | None:
 
     (source, target), (own, other) = link.ends, link.candidate.pieces
     # Before, both are carried along by the target's transform, so that the two plots show one place.
-    carried = Correction(solution.matrix(target))
+    carried = Correction(solution.working(target).matrix)
     profiles = [_Profile(own, carried), _Profile(other, carried)]
-    profiles += [_Profile(own, solution.correction(source)), _Profile(other, solution.correction(target))]
+    profiles += [_Profile(own, solution.working(source)), _Profile(other, solution.working(target))]
     key = digest("section", link.key, solution.key(source), solution.key(target), ends)
     if not runner.is_done(key):
         restore_copies([*own, *other], runner)
-        task = partial(_cut, runner.workspace, key, profiles, solution.stretch, ends, width)
+        task = partial(_cut, runner.workspace, key, profiles, ends, width)
         runner.run("Cutting a section", [task])
     cut = runner.workspace.finished(key)
     return Section(number, ends[:, :2], width, (cut["0"], cut["1"]), (cut["2"], cut["3"]))
@@ -76,14 +77,13 @@ def _cut(
     workspace: Workspace,
     key: str,
     profiles: list[_Profile],
-    stretch: Float[np.ndarray, "3"],
     ends: Ends,
     width: float,
 ) -> None:
     length = float(np.linalg.norm(ends[1] - ends[0]))
     along, record = (ends[1, :2] - ends[0, :2]) / length, {}
     for number, profile in enumerate(profiles):
-        points = _moved_near(profile, ends.mean(0), length, stretch, workspace)
+        points = _moved_near(profile, ends.mean(0), length, workspace)
         distance, aside = ((points[:, :2] - ends[0, :2]) @ np.c_[along, [-along[1], along[0]]]).T
         inside = (np.abs(aside) < width / 2) & (distance >= 0) & (distance <= length)
         record[str(number)] = thinned(np.c_[distance, points[:, 2], aside][inside], _MOST_POINTS)[:, :2]
@@ -94,11 +94,9 @@ def _moved_near(
     profile: _Profile,
     middle: Float[np.ndarray, "3"],
     reach: float,
-    stretch: Float[np.ndarray, "3"],
     workspace: Workspace,
 ) -> Points:
     correction = profile.correction
-    own = Correction(correction.matrix).inverse().move(middle[None] / stretch)[0, :2]
+    own = Correction(correction.matrix).inverse().move(middle[None])[0, :2]
     window = np.add.outer([-reach, reach], own) if correction.matrix[2, 2] > _UPRIGHT else None
-    sample = load_sample(profile.pieces, workspace, window)
-    return correction.move(sample.points / stretch, sample.times) * stretch
+    return moved_sample(correction, load_sample(profile.pieces, workspace, window))

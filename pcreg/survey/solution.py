@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.correction import Correction, Matrix
+from pcreg.correction.drift import Drift
 from pcreg.geometry.sampling import Points
-from pcreg.io.correction import Correction, Matrix
-from pcreg.io.drift import Drift
 from pcreg.network.adjustment import Adjustment
 from pcreg.survey.findings import ControlPoint
 from pcreg.survey.matching.pairing import Link
@@ -39,20 +39,19 @@ class Solution:
     def poses(self) -> Transform:
         return self.adjustment.poses
 
-    def matrix(self, body: int) -> Matrix:
-        """For the file's own coordinates."""
-        units = np.r_[self.stretch, 1]
-        return self.poses[body].matrix * units / units[:, None] + 0.0
+    def working(self, body: int) -> Correction:
+        return Correction(self.poses[body].matrix, (self.drifts[body],) if body in self.drifts else ())
 
     def correction(self, body: int) -> Correction:
         """For the file's own coordinates."""
-        return Correction(self.matrix(body), self.drifts.get(body))
+        return self.working(body).for_heights(float(self.stretch[2]))
+
+    def matrix(self, body: int) -> Matrix:
+        return self.correction(body).matrix
 
     def move(self, body: int, points: Points, times: Float[np.ndarray, " n"] | None = None) -> Points:
-        if body not in self.drifts or times is None:
-            return self.poses[body].apply(points)
-        return self.correction(body).move(points / self.stretch, times) * self.stretch
+        return self.poses[body].apply(points) if times is None else self.working(body).move(points, times)
 
     def key(self, body: int) -> str:
         """Changes when the body's correction does."""
-        return digest(self.matrix(body), self.drifts[body].as_json() if body in self.drifts else None)
+        return digest(self.correction(body).key)

@@ -4,10 +4,10 @@ import json
 from typing import Any
 
 from pcreg import io
-from pcreg.io.documents import DRIFT_FORMAT, MATRIX_FORMAT
+from pcreg.correction.stored import stored_bends
 from pcreg.io.lines import NO_POINTS
 from pcreg.survey.reading.bodies import Body
-from pcreg.survey.result import Survey, Tile
+from pcreg.survey.result import Survey
 from pcreg.survey.run import Run
 from pcreg.survey.solution import Solution
 from pcreg.version import __version__
@@ -17,18 +17,11 @@ _FIGURES = ("rms_before", "rms_after", "check_rmse", "datum", "notes", "doubts")
 
 def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict[str, str]) -> None:
     by_line, bodies = run.options.by_flight_line, {body.name: body for body in run.bodies}
-    drifts = {run.bodies[number].name: drift for number, drift in solution.drifts.items()}
-
-    def entry(tile: Tile) -> dict[str, Any]:
-        drift = drifts[tile.name].as_json() if tile.name in drifts and tile.matrix is not None else None
-        return (
-            vars(tile)
-            | _points_of(bodies.get(tile.name), by_line)
-            | ({"drift": drift} if run.options.drift else {})
-        )
-
+    number = {body.name: n for n, body in enumerate(run.bodies)}
+    corrections = [None if t.matrix is None else solution.correction(number[t.name]) for t in survey.tiles]
+    shared, bends = stored_bends(corrections, run.options.drift)
     document = {
-        "format": DRIFT_FORMAT if run.options.drift else MATRIX_FORMAT,
+        "format": shared.pop("format"),
         "version": __version__,
         "unit": survey.unit,
         "height_unit": survey.height_unit,
@@ -37,7 +30,11 @@ def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict
         **({"clock": run.clock.as_json()} if run.clock.sessions else {}),
         "options": survey.options,
         **{name: getattr(survey, name) for name in _FIGURES},
-        "tiles": [entry(tile) for tile in survey.tiles],
+        "tiles": [
+            vars(tile) | _points_of(bodies.get(tile.name), by_line) | own
+            for tile, own in zip(survey.tiles, bends, strict=True)
+        ],
+        **shared,
         "pairs": [vars(pair) for pair in survey.pairs],
         "control": [vars(point) for point in survey.control],
         "targets": [target.as_json() for target in survey.targets],

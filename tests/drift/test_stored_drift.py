@@ -1,13 +1,15 @@
 """The correction in time, against SciPy's splines and its own inverse."""
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from pcreg.io.drift import Drift, Track, rounding_dither
+from pcreg.correction import Bend, Correction, stored
+from pcreg.correction.drift import Drift, Track
+from pcreg.io.las.move import rounding_dither
 
 START, PLACE = 3.8e8, np.array([512_000.0, 5_403_000.0])
 
@@ -36,25 +38,54 @@ def test_points_move_as_the_manual_says(drift, scanned):
         north + lengthen * ahead - yaw * left,
         height + roll * left + pitch * ahead + bow * left**2,
     ]
-    np.testing.assert_allclose(drift.move(points, times) - points, expected, atol=1e-8)
-    in_feet = replace(drift, z_factor=0.3048).shifts(points, times)
+    np.testing.assert_allclose(drift.shifts(points, times, {}), expected, atol=1e-8)
+    in_feet = Correction(np.eye(4), (drift,), 0.3048).move(points, times) - points
     np.testing.assert_allclose(in_feet * [1, 1, 0.3048], expected, atol=1e-8)
 
 
-def test_undo_gives_the_points_back(drift, scanned):
-    points, times = scanned
-    assert np.abs(drift.undo(drift.move(points, times), times) - points).max() < 1e-8
+@dataclass(frozen=True, eq=False)
+class Lean(Bend):
+    """Heights that grow to the east."""
+
+    kind = "lean"
+    slope: float
+
+    def shifts(self, points, times, fields):
+        return np.outer(points[:, 0] - PLACE[0], [0, 0, self.slope])
+
+    def as_json(self):
+        return {"slope": self.slope}
+
+    @classmethod
+    def from_json(cls, entry):
+        return cls(entry["slope"])
 
 
-def test_json_keeps_every_bit(drift, scanned):
-    again = Drift.from_json(json.loads(json.dumps(drift.as_json())))
-    assert np.array_equal(again.move(*scanned), drift.move(*scanned))
+def test_the_inverse_gives_the_points_back(drift, scanned):
+    (points, times), matrix = scanned, np.eye(4) + np.outer([3, -2, 1, 0], np.eye(4)[3])
+    correction = Correction(matrix, (drift, Lean(0.01)), 0.3048)
+    assert np.abs(correction.inverse().move(correction.move(points, times), times) - points).max() < 1e-8
+
+
+def test_directions_turn_with_the_bends_that_turn(drift, scanned):
+    linear = Correction(np.eye(4), (drift, Lean(0.01))).linear(*scanned)
+    assert np.abs(linear - [[1, 0, 0], [0, 1, 0], [0.01, 0, 1]]).max() < 1e-6
+
+
+@pytest.mark.parametrize(("kinds", "expected"), [("", 1), ("d", 2), ("l", 3), ("dl", 3)])
+def test_the_oldest_format_that_can_keeps_every_bit(drift, scanned, kinds, expected, monkeypatch):
+    monkeypatch.setitem(stored._KINDS, Lean.kind, Lean)
+    given = Correction(np.eye(4), tuple({"d": drift, "l": Lean(0.01)}[kind] for kind in kinds), 0.3048)
+    document, entries = json.loads(json.dumps(stored.stored_bends([given, None, given], drift=False)))
+    again = stored.stored_correction(np.eye(4), entries[2], stored.shared_bends(document))
+    assert document["format"] == expected and len(document.get("terms", kinds)) == len(kinds)
+    assert np.array_equal(again.move(*scanned), given.move(*scanned))
 
 
 def test_strays_stay_bounded_and_the_correction_fades_beyond_the_line(drift):
     points = np.tile([*PLACE, 240], (6, 1))
     points[4], points[5] = 0, np.nan
-    shifts = drift.shifts(points, np.array([START, START - 1.5, 0, np.nan, START + 5, START + 5]))
+    shifts = drift.shifts(points, np.array([START, START - 1.5, 0, np.nan, START + 5, START + 5]), {})
     np.testing.assert_allclose(shifts[1], shifts[0] / 2)
     assert shifts[0].all() and not shifts[[2, 3, 5]].any()
     assert 0 < np.abs(shifts[4]).max() < 3

@@ -85,7 +85,7 @@ def test_a_matrix_in_any_form(tmp_path, text):
         (str(VALUES.T.tolist()), "transposed"),
         (MATRIX.replace("0 0 1 10", "0 0 0 10"), "singular"),
         ("1 0 0\n0 1 0\n0 0 1", "four rows of four"),
-        ('{"format": 3}', "newer pcreg"),
+        ('{"format": 4}', "newer pcreg"),
     ],
 )
 def test_a_bad_transform_names_its_fault(tmp_path, text, cause):

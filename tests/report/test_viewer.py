@@ -10,10 +10,10 @@ import rasterio
 from PIL import Image
 
 import pcreg
+from pcreg.correction.drift import Drift, Track
 from pcreg.demo import simulate
 from pcreg.errors import InputError, PcregWarning
 from pcreg.io import import_open3d
-from pcreg.io.drift import Drift, Track
 from pcreg.report.scales import RAMP, rgb
 from pcreg.viewer import view_ties
 from pcreg.viewer.folder import Folder

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.io.drift import rounding_dither
 from pcreg.io.las.layout import Layout
 from pcreg.io.las.normals import Component, turn_normals
 from pcreg.io.las.points import MATCHING, POSITION, Raw, chunk_of, fields_of, raw_chunks
 from pcreg.io.motion import Matrix, Motion
 
 _LARGEST = 2**31 - 1
+_FINE_GRID = 0.002  # in the file's unit; rounding to this loses nothing that a scanner measures
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)  # SplitMix64's
 
 
 class OffGridError(Exception):
@@ -38,6 +39,20 @@ class Extent:
     @property
     def fits(self) -> np.ndarray:
         return (self.low >= -_LARGEST - 1) & (self.high <= _LARGEST)
+
+
+def rounding_dither(
+    times: Float[np.ndarray, " n"], scales: Float[np.ndarray, "3"]
+) -> Float[np.ndarray, "3 n"]:
+    """Steps to add before points are rounded to a coarse grid, and to subtract when they are moved back.
+
+    Plain rounding would shift all the points of a place alike, by up to half a step, and so lose a
+    correction of millimetres on a grid of centimetres. These follow from the times, so they repeat.
+    """
+    bits = np.ascontiguousarray(times, np.float64).view(np.uint64)
+    mixed = (bits ^ (bits >> np.uint64(29))) * _MIXERS[:, None]
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIXERS[::-1, None]
+    return ((mixed >> np.uint64(11)) / 2.0**53 - 0.5) * (scales > _FINE_GRID)[:, None]
 
 
 def _placed(layout: Layout, raw: Raw, motion: Motion, grid: Grid) -> Iterator[tuple[Any, Matrix, np.ndarray]]:

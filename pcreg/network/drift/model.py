@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
-from pcreg.io.drift import IN_TIME, Drift, displacement, spline_weights
+from pcreg.correction.drift import IN_TIME, Drift, displacement, spline_weights
 from pcreg.network.drift.gaps import Gaps
 from pcreg.network.drift.lines import Line
 from pcreg.network.observations import Block, Unknowns

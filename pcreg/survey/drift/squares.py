@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.io.drift import Drift
+from pcreg.correction.drift import Drift
 from pcreg.network.drift.cells import find_visits, measure_cells
 from pcreg.network.drift.gaps import Gaps
 from pcreg.network.drift.grid import Grid
@@ -115,7 +115,7 @@ class _Square:
             points, times = points[rows], times[rows]
         points = placed.pose.apply(points)
         if placed.drift is not None:
-            points = placed.drift.move(points, times)
+            points = points + placed.drift.shifts(points, times, {})
         east, north = (np.floor(points[:, axis] / grid.region_side) // grid.regions for axis in (0, 1))
         inside = np.flatnonzero((east == self.place[0]) & (north == self.place[1]))
         return points.take(inside, 0), times[inside]

@@ -58,14 +58,12 @@ def remove_drift(run: Run, solution: Solution) -> Solution:
     if not fit.values.any():
         return final
 
-    sigmas, z_factor = rigid.sigmas.copy(), float(solution.stretch[2])
+    sigmas = rigid.sigmas.copy()
     sigmas[members] = adjusted.settled.sigmas
     final = replace(
         final,
         adjustment=replace(rigid, poses=adjusted.poses, sigmas=sigmas),
-        drifts={
-            members[n]: replace(each, z_factor=z_factor) for n, each in fit.model.drifts(fit.values).items()
-        },
+        drifts={members[n]: each for n, each in fit.model.drifts(fit.values).items()},
         put_back=[group for group in solution.put_back if group not in rigid.groups[members]],
     )
     return with_control_after(run, solution, final, adjusted.grid.margin)

@@ -6,31 +6,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from pcreg import io
+from pcreg.correction import Correction
 from pcreg.errors import InputError
-from pcreg.io.correction import TimeVarying
 from pcreg.survey.quality.cells import COUNT, TIME, CellSums, fit_planes, sum_cells
 from pcreg.survey.quality.overlaps import by_sheet
 from pcreg.survey.quality.sizes import BINS, count_sizes
 from pcreg.survey.reading.catalogue import Piece, slices
+from pcreg.survey.reading.copies import Slice
+from pcreg.survey.reading.moving import moved_sample
 from pcreg.survey.running.workspace import Workspace, digest
 
 _RUN_POINTS = 2**18  # summed at once; their working arrays stay in the processor's cache
 _ROUGHNESS_STRIDE = 7  # one cell in so many shows how rough a body is
 
 
-@dataclass(frozen=True, eq=False)
-class Move:
-    """A body's correction. The matrix is in working coordinates, and the drift in the files' own."""
-
-    matrix: Float[np.ndarray, "4 4"]
-    drift: TimeVarying | None = None
-
-    @cached_property
-    def key(self) -> str:
-        return digest(self.matrix, self.drift and self.drift.as_json())
+Move = Correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +30,7 @@ class Binning:
     """The task of one piece. Its record lists the runs of cells, which lie in a file beside it."""
 
     piece: Piece
-    move: Move | None
+    move: Correction | None  # in the working coordinates
     side: float
 
     @cached_property
@@ -54,6 +46,7 @@ class Binning:
                 for sheet, own in by_sheet(cells):
                     runs.append((*sheet, stream.tell()))
                     np.save(stream, np.vstack([own.place, own.lowest, own.sums]))
+        workspace.share_table(self.key)
         workspace.save(self.key, {"runs": np.array(runs, int).reshape(-1, 3), "roughness": roughness})
 
     def _cells(self, workspace: Workspace) -> Iterator[CellSums]:
@@ -61,27 +54,25 @@ class Binning:
             for first in range(0, part.xyz.shape[1], _RUN_POINTS):
                 rows = slice(first, first + _RUN_POINTS)
                 seconds = None if part.seconds is None else part.seconds[rows]
-                cells = self._summed(part.xyz[:, rows], seconds, part.start)
+                cells = self._summed(part, rows)
                 if seconds is not None:
                     cells.sums[TIME] += cells.sums[COUNT] * part.start
                 yield cells
 
-    def _summed(
-        self, offsets: Float[np.ndarray, "3 n"], seconds: Float[np.ndarray, " n"] | None, start: float
-    ) -> CellSums:
-        origin = self.piece.origin
+    def _summed(self, part: Slice, rows: slice) -> CellSums:
+        origin, offsets = self.piece.origin, part.xyz[:, rows]
+        seconds = None if part.seconds is None else part.seconds[rows]
         if self.move is None:
             return sum_cells(offsets, origin, self.side, seconds)
         linear, translation = self.move.matrix[:3, :3], self.move.matrix[:3, 3]
-        moved, moved_origin = linear.astype(offsets.dtype) @ offsets, linear @ origin + translation
-        if self.move.drift is not None and seconds is not None:
-            stretch = np.array([1, 1, self.piece.file.z_factor])
-            points = self.move.drift.move((moved.T + moved_origin) / stretch, start + seconds.astype(float))
-            moved = np.ascontiguousarray((points * stretch - moved_origin).T)
+        moved_origin = linear @ origin + translation
+        if self.move.varies:
+            sample = part.taken(rows, origin, with_columns=True)
+            moved = np.ascontiguousarray((moved_sample(self.move, sample) - moved_origin).T)
             shifts = moved - offsets + (moved_origin - origin)[:, None]
             return sum_cells(moved, moved_origin, self.side, seconds, shifts)
         # Under a matrix the mean of the points' shifts is the shift of their mean, which saves three sums.
-        cells = sum_cells(moved, moved_origin, self.side, seconds)
+        cells = sum_cells(linear.astype(offsets.dtype) @ offsets, moved_origin, self.side, seconds)
         arms = cells.centroids(self.side) - moved_origin[:, None]
         shifts = (np.eye(3) - np.linalg.inv(linear)) @ arms + (moved_origin - origin)[:, None]
         return CellSums(cells.place, cells.lowest, np.vstack([cells.sums, shifts * cells.sums[COUNT]]))
@@ -95,7 +86,7 @@ class Run(NamedTuple):
     offset: int
 
     def read(self, workspace: Workspace) -> CellSums:
-        path = workspace.path(self.key, ".npy")
+        path = workspace.table(self.key)
         try:
             with path.open("rb") as stream:
                 stream.seek(self.offset)
