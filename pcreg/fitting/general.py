@@ -10,12 +10,13 @@ from pcreg.fitting.problems import Problems
 from pcreg.fitting.solutions import Errors, Extras, Solutions, Uncertainty
 from pcreg.runtime.chunks import in_precision, padded, run_each
 from pcreg.runtime.devices import Engine
+from pcreg.runtime.programs import Kernel
 from pcreg.solvers.estimate import Estimator
 from pcreg.solvers.solve import solve_centred
 
 _PAIRS_PER_CALL = 8192
 
-_solve = jax.jit(jax.vmap(solve_centred, (None, 0, 0, 0, 0, 0, 0)))
+_solve = Kernel(jax.vmap(solve_centred, (None, 0, 0, 0, 0, 0, 0)))
 
 
 def solve(problems: Problems, how: Estimator, engine: Engine) -> tuple[Solutions, Extras]:

@@ -15,6 +15,7 @@ from pcreg.fitting.problems import Problems
 from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.runtime.chunks import in_precision, padded, run_each
 from pcreg.runtime.devices import Engine
+from pcreg.runtime.programs import Kernel
 from pcreg.solvers.freedom import Freedom
 from pcreg.solvers.robust import Consensus, Correspondences, find_consensus
 
@@ -23,8 +24,8 @@ _ROUNDINGS = 16  # a residual of so few roundings is none
 _MEDIAN_OF = 15  # pairs that give a problem's middle and size
 
 
-@partial(jax.jit, static_argnames="freedom")
-def _search(pairs: Correspondences, threshold: Scalar | None, *, freedom: Freedom) -> Consensus:
+@partial(Kernel, static=1)
+def _search(freedom: Freedom, threshold: Scalar | None, pairs: Correspondences) -> Consensus:
     return jax.vmap(lambda one: find_consensus(one, threshold, freedom))(pairs)
 
 
@@ -67,7 +68,7 @@ def sift(
         _point_weights(problems)[rows],
     )
     inliers, unmatched = np.zeros(len(problems.source), bool), np.zeros(len(problems), bool)
-    search = partial(_search, threshold=in_precision(threshold, engine), freedom=freedom)
+    search = partial(_search, freedom, in_precision(threshold, engine))
 
     def work(group: Group) -> None:
         group = _shuffled(group)

@@ -20,6 +20,7 @@ from pcreg.fitting.windows import MARGIN, Window, window_on
 from pcreg.geometry.algebra import Vector
 from pcreg.runtime.chunks import in_rounds, padded, run_each, shared_spans, thread_count
 from pcreg.runtime.devices import ONE_THREAD, Engine, aligned_empty
+from pcreg.runtime.programs import Kernel
 from pcreg.solvers.moments import Pairs, make_pairs
 
 # LLVM vectorises a sum only if it may reorder the terms. NaN and infinity keep their meaning.
@@ -73,7 +74,7 @@ def _present(filled: Int[Array, " segments"], length: int) -> Array:
     return jnp.arange(length, dtype=filled.dtype) < filled[:, None]
 
 
-def per_segment(function: Callable[..., Any]) -> Any:
+def per_segment(function: Callable[..., Any]) -> Kernel:
     """Make a kernel for `Segments.reduce` of `function(pairs, *arguments)`, which sums over the pairs."""
 
     def kernel(shape: Shape, count: Any, data: InPlace | LaidOut, *arguments: Any) -> Any:
@@ -83,7 +84,7 @@ def per_segment(function: Callable[..., Any]) -> Any:
         return in_rounds(work, count, shape.per_call, shape.per_round)
 
     kernel.__name__ = function.__name__
-    return jax.jit(kernel, static_argnums=0, compiler_options=_ANY_ORDER)
+    return Kernel(kernel, static=1, options=_ANY_ORDER)
 
 
 class Segments:

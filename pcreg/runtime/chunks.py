@@ -10,6 +10,7 @@ import numpy as np
 
 from pcreg.runtime.cores import MOST_THREADS, cores, side_by_side
 from pcreg.runtime.devices import OLDER_EMITTER, Engine, aligned_empty
+from pcreg.runtime.programs import Kernel
 
 PROBLEMS_PER_CALL = (256, 16_384)
 # No power of two, or a kernel's many arrays would compete for the same few lines of the cache.
@@ -60,7 +61,7 @@ def in_rounds(work: Callable[[Callable[[Any], Any], Any], Any], count: Any, size
     return jax.lax.fori_loop(jnp.zeros_like(count), -(-count // step), add, blank)
 
 
-def per_problem(function: Callable[..., Any]) -> Any:
+def per_problem(function: Callable[..., Any]) -> Kernel:
     """Make a kernel for `map_problems` of `function(settings, *arguments)`."""
 
     @wraps(function)
@@ -69,7 +70,7 @@ def per_problem(function: Callable[..., Any]) -> Any:
         return in_rounds(lambda take, _: function(settings, *take(arguments)), count, size, step)
 
     del kernel.__wrapped__  # or JAX would go by the function's signature
-    return jax.jit(kernel, static_argnums=0, compiler_options=OLDER_EMITTER)
+    return Kernel(kernel, static=1, options=OLDER_EMITTER)
 
 
 def thread_count(engine: Engine) -> int:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import jax
@@ -37,7 +38,7 @@ def kept(name: str, build: Callable[[], jax.stages.Compiled], key: object = ()) 
     `repr(key)` must hold whatever tells this program from others of its name, such as shapes and types.
     Each call loads anew, so hold on to the result. Only a CPU's programs are kept.
     """
-    device = jax.config.values["jax_default_device"]
+    device = jax.config.jax_default_device
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     folder = _folder() if device.platform == "cpu" else None
     if folder is None:
@@ -53,6 +54,36 @@ def kept(name: str, build: Callable[[], jax.stages.Compiled], key: object = ()) 
     with suppress(Exception):
         store.write_entry(path, pickle.dumps(serialize_executable.serialize(program)))
     return program
+
+
+class Kernel:
+    """`jax.jit` of a function whose first `static` arguments are static, with a CPU's programs `kept`."""
+
+    def __init__(self, function: Callable[..., Any], static: int = 0, options: Any = None) -> None:
+        self.jitted = jax.jit(function, static_argnums=range(static), compiler_options=options)
+        self.programs: dict[Any, Callable[..., Any]] = {}
+        self._name, self._static, self._loading = function.__name__.strip("_"), static, Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call it with an engine active, and with arrays or NumPy's numbers as the leaves."""
+        if not _runs_on_one_cpu(jax.config.jax_default_device):
+            return self.jitted(*arguments)
+        fixed, data = arguments[: self._static], arguments[self._static :]
+        leaves, layout = jax.tree.flatten(data)
+        key = fixed, layout, *[(leaf.shape, leaf.dtype) for leaf in leaves]
+        if (program := self.programs.get(key)) is None:
+            with self._loading:  # or every thread would compile its own
+                if key not in self.programs:
+                    self.programs[key] = kept(
+                        self._name, lambda: self.jitted.lower(*arguments).compile(), key
+                    )
+            program = self.programs[key]
+        return program(*data)
+
+
+@cache
+def _runs_on_one_cpu(device: Any) -> bool:
+    return isinstance(device, jax.Device) and device.platform == "cpu" and device.client.device_count() == 1
 
 
 def _folder() -> Path | None:

@@ -15,25 +15,23 @@ from solvers.fit_reference import METHODS, UTM, similar
 
 import pcreg
 from pcreg import fitting
+from pcreg.runtime.programs import Kernel
 from pcreg.selftest.peers import batched_svd
 
 MODULES = [import_module(found.name) for found in pkgutil.iter_modules(fitting.__path__, "pcreg.fitting.")]
 KERNELS = [
-    (module, name)
-    for module in MODULES
-    for name, value in vars(module).items()
-    if isinstance(value, jax.stages.Wrapped)
+    (module, name) for module in MODULES for name, value in vars(module).items() if isinstance(value, Kernel)
 ]
 
 
 def test_many_sizes_need_few_compilations():
     def compiled():
-        return sum(getattr(module, name)._cache_size() for module, name in KERNELS)
+        return sum(len(getattr(module, name).programs) for module, name in KERNELS)
 
     before, random = compiled(), np.random.default_rng(0)
     for count, size in random.integers(4, [60, 400], (40, 2)):
         pcreg.fit(*similar(random, count, size, noise=1))
-    assert compiled() - before <= 8
+    assert 0 < compiled() <= before + 8
 
 
 @pytest.mark.parametrize(
@@ -68,7 +66,7 @@ def test_every_kernel_lowers_for_cuda_at_full_precision(monkeypatch):
     programs = {}
 
     def lower_instead(module, name):
-        kernel = getattr(module, name)
+        kernel = getattr(module, name).jitted
 
         def lowered(*arguments, **options):
             exported = jax.export.export(kernel, platforms=["cuda"])(*arguments, **options)

@@ -58,7 +58,7 @@ def test_the_kernel_copies_no_points():
     problems = Problems.checked(*np.zeros((2, 1500, 300, 3)))
     cut = segments.Segments(problems, shape_for(problems.sizes, CPU), CPU)
     with CPU.active():
-        lowered = sums._moments.lower(cut.shape, np.int32(1), cut._in_place(slice(0, 1)))
+        lowered = sums._moments.jitted.lower(cut.shape, np.int32(1), cut._in_place(slice(0, 1)))
         scratch = lowered.compile().memory_analysis().temp_size_in_bytes
     one_coordinate_of_a_round = cut.shape.per_round * cut.shape.length * 8
     assert scratch < one_coordinate_of_a_round
