@@ -38,7 +38,7 @@ def kept(name: str, build: Callable[[], jax.stages.Compiled], key: object = ()) 
     `repr(key)` must hold whatever tells this program from others of its name, such as shapes and types.
     Each call loads anew, so hold on to the result. Only a CPU's programs are kept.
     """
-    device = jax.config.jax_default_device
+    device = _default_device()
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     folder = _folder() if device.platform == "cpu" else None
     if folder is None:
@@ -66,7 +66,7 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """Call it with an engine active, and with arrays or NumPy's numbers as the leaves."""
-        if not _runs_on_one_cpu(jax.config.jax_default_device):
+        if not _runs_on_one_cpu(_default_device()):
             return self.jitted(*arguments)
         fixed, data = arguments[: self._static], arguments[self._static :]
         leaves, layout = jax.tree.flatten(data)
@@ -79,6 +79,10 @@ class Kernel:
                     )
             program = self.programs[key]
         return program(*data)
+
+
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 @cache
@@ -120,13 +124,16 @@ def _past_the_cache_of_jax() -> Iterator[None]:
 def _maker() -> tuple[object, ...]:
     """The code, the compiler and the machine. XLA splits loops by the number of cores."""
     versions = __version__, jax.__version__, jaxlib.__version__, platform.python_version()
-    return _source_digest(), versions, _processor(), cores()
+    return _SOURCE, versions, _processor(), cores()
 
 
 def _source_digest() -> str:
     places = [Path(__file__).parents[1] / place for place in TRACED]
     paths = [path for place in places for path in (place, *sorted(place.rglob("*.py"))) if path.is_file()]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+_SOURCE = _source_digest()  # taken now, since the files may change under a process that lives long
 
 
 def _processor() -> list[str]:
@@ -143,7 +150,7 @@ def exported(function: Callable[..., Any], name: str, *arguments: jax.ShapeDtype
     folder = jax.config.values["jax_compilation_cache_dir"]
     if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
         return function
-    key = hashlib.sha256(f"{_source_digest()} {jax.__version__} {arguments}".encode()).hexdigest()[:32]
+    key = hashlib.sha256(f"{_SOURCE} {jax.__version__} {arguments}".encode()).hexdigest()[:32]
     path = Path(folder, f"{name}-{key}.program")
     with suppress(OSError):
         stored = path.read_bytes()
