@@ -1,5 +1,7 @@
 """Register point clouds in batches. The names in `__all__` are the whole public interface."""
 
+import gc
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,7 @@ if TYPE_CHECKING:
     from pcreg import solvers
     from pcreg.fitting import Fit, fit
     from pcreg.io import Cloud, read
+    from pcreg.io.applying import apply
     from pcreg.pipeline import align, check
     from pcreg.registration import Registration, register
     from pcreg.survey import Survey
@@ -32,6 +35,7 @@ __all__ = [
     "Transform",
     "__version__",
     "align",
+    "apply",
     "check",
     "fit",
     "fit_targets",
@@ -51,6 +55,7 @@ _HOMES = {
     "TargetFit": "survey.targets.result",
     "Transform": "transform",
     "align": "pipeline",
+    "apply": "io.applying",
     "check": "pipeline",
     "fit": "fitting",
     "fit_targets": "survey.targets.api",
@@ -62,10 +67,23 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name == "solvers":
-        return import_module("pcreg.solvers")
+        return _imported("pcreg.solvers")
     if name not in _HOMES:
         raise AttributeError(f"module 'pcreg' has no attribute {name!r}")
-    return getattr(import_module(f"pcreg.{_HOMES[name]}"), name)
+    return getattr(_imported(f"pcreg.{_HOMES[name]}"), name)
+
+
+def _imported(name: str) -> Any:
+    """Loading JAX makes many objects that all stay, and a fifth of its time went on looking for garbage."""
+    if name in sys.modules or not gc.isenabled() or gc.get_freeze_count():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()  # these two count the new objects as old, with no pass over them
+        gc.unfreeze()
+        gc.enable()
 
 
 def __dir__() -> list[str]:

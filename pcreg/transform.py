@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -179,8 +180,13 @@ class Transform:
     def _linear(self) -> Float[Any, "*batch 3 3"]:
         return self.scale[..., None, None] * self.rotation
 
-    def apply(self, points: Float[Any, "... 3"]) -> Float[Any, "... 3"]:
-        """Move one point (3,), a cloud (N, 3), or a cloud for each transform of a batch (B, N, 3)."""
+    def apply(self, points: Float[Any, "... 3"] | Any) -> Any:
+        """Move one point (3,), a cloud (N, 3), or a cloud for each transform of a batch (B, N, 3).
+
+        An Open3D cloud or a `Cloud` gives a new one of its kind, with its normals turned.
+        """
+        if type(points).__name__ in ("PointCloud", "Cloud"):
+            return _moved_cloud(self, points)
         x = _floats(points)
         if x.shape[-1:] != (3,):
             raise InputError(f"points must have shape (…, 3); got {x.shape}")
@@ -217,3 +223,27 @@ class Transform:
         parameters = " ".join(f"+{name}={float(value)!r}" for name, value in terms)
         # Without +exact, PROJ takes the angles for small: 7.7 m off at 0.1° on map coordinates.
         return f"+proj=helmert {parameters} +exact +convention={convention}"
+
+
+def _moved_cloud(transform: Transform, cloud: Any) -> Any:
+    """It goes by the cloud's own types, so that Open3D is not imported."""
+    if np.ndim(transform.scale):
+        raise InputError("a cloud takes one transform; pick it from the batch with transform[i]")
+    move = Transform(*(np.asarray(field) for field in transform.tree_flatten()[0]))
+    turn = move.rotation.T
+    if type(cloud).__name__ == "Cloud":
+        normals = None if cloud.normals is None else cloud.normals @ turn
+        return replace(cloud, points=move.apply(cloud.points), normals=normals)
+    if not hasattr(cloud, "to_legacy"):
+        moved = copy(cloud).transform(move.matrix)
+        np.asarray(moved.normals)[:] /= move.scale
+        return moved
+    moved = cloud.clone()
+    for name, change in (
+        ("positions", move.apply),  # in float64, since float32 steps by half a metre at map coordinates
+        ("normals", lambda normals: (normals @ turn).astype(normals.dtype)),
+    ):
+        if name in moved.point:
+            old = moved.point[name]
+            moved.point[name] = type(old)(change(old.cpu().numpy())).to(old.device)
+    return moved

@@ -1,7 +1,6 @@
 """`pcreg align`: a folder of tiles or flight lines, into one consistent block."""
 
 import warnings
-from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,12 +9,9 @@ import typer
 from pcreg.cli.console import say
 from pcreg.cli.progress import progress_display
 from pcreg.cli.survey_options import Out, Paths, SameCrs, Scheduler, Unit, Workers
-from pcreg.errors import listed
 
 if TYPE_CHECKING:
     from pcreg.survey import Survey
-
-_MOST_REMARKS = 8
 
 
 def command(
@@ -105,6 +101,7 @@ def command(
 def run_and_print(paths: list[Any], out: str | Path, **options: Any) -> "Survey":
     from pcreg.pipeline import align
     from pcreg.runtime.cache import use_persistent_cache
+    from pcreg.survey.text import as_text, remarks_on
 
     use_persistent_cache()
     with progress_display() as progress, warnings.catch_warnings():
@@ -112,24 +109,9 @@ def run_and_print(paths: list[Any], out: str | Path, **options: Any) -> "Survey"
             "ignore", r"\d+ of \d+ were not aligned|The result is in doubt"
         )  # each is named below
         survey = align(paths, out, progress=progress, **options)
-    print(survey)
-    remarks = defaultdict(list)
-    for tile in survey.tiles:
-        if tile.message:
-            remarks[tile.status, tile.message].append(tile.name)
-    for pair in survey.pairs:
-        if pair.status == "rejected":
-            remarks["rejected", pair.message].append(f"{pair.source} with {pair.target}")
-    for point in survey.control:
-        if point.message:
-            remarks["point", point.message].append(point.id)
-    for target in survey.targets:
-        if target.message:
-            remarks["target", target.message].append(target.id)
-    for (status, message), names in list(remarks.items())[:_MOST_REMARKS]:
-        say(f"{status}: {listed(names)}: {message}", "red" if status == "failed" else "yellow")
-    if len(remarks) > _MOST_REMARKS:
-        say(f"The report has {len(remarks) - _MOST_REMARKS} more remarks.", "yellow")
+    print(as_text(survey))
+    for status, remark in remarks_on(survey):
+        say(remark, "red" if status == "failed" else "yellow")
     for note in survey.notes:
         say(f"note: {note}")
     for doubt in survey.doubts:

@@ -35,18 +35,11 @@ def command(
 
     Example: pcreg apply out/transforms.json tile.laz -o moved.laz
     """
-    from pcreg import io
-    from pcreg.io.cautions import Reach
+    from pcreg.io.applying import write_applied
 
-    stored = io.load_transform(transform, name, cloud)
-    stored = stored.inverse() if inverse else stored
-    io.refuse_overwrite([output], [cloud, stored.path])
-    for caution in io.cautions_for(stored, cloud):
-        say(f"warning: {caution}", "yellow")
-    reach = Reach(stored)
-    written = io.write_moved(cloud, output, reach.motion)
-    for caution in reach.cautions(cloud):
-        say(f"warning: {caution}", "yellow")
+    written = write_applied(
+        transform, cloud, output, inverse, name, lambda caution: say(f"warning: {caution}", "yellow")
+    )
     for note in written.notes:
         say(f"note: {note}")
     say(f"wrote {written.path}")

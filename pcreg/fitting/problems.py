@@ -78,6 +78,12 @@ class Problems:
         sizes = self.sizes[chosen]
         return np.arange(sizes.sum()) + np.repeat(self.bounds[chosen] - (np.cumsum(sizes) - sizes), sizes)
 
+    def subset(self, chosen: Int[np.ndarray, " chosen"], arrangement: Arrangement) -> Problems:
+        rows, bounds = self.rows(chosen), np.concatenate([[0], np.cumsum(self.sizes[chosen])])
+        columns = {name: column[rows] for name, column in self.columns().items()}
+        initial = None if self.initial is None else self.initial[chosen]
+        return Problems(arrangement, bounds, **columns, initial=initial)
+
     def copy(self) -> Problems:
         return replace(self, **{name: column.copy() for name, column in self.columns().items()})
 

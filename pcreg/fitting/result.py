@@ -1,28 +1,30 @@
 """The result of `fit`."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from pcreg.errors import InputError
 from pcreg.fitting import weighted
 from pcreg.fitting.batch import Batch
 from pcreg.fitting.solutions import Errors, Extras, Solutions, Uncertainty
 from pcreg.geometry.motion import displacements, parameter_covariance, propagate
+from pcreg.runtime.batches import Chosen, OneOrMany
 from pcreg.runtime.devices import Engine
 from pcreg.status import Status
 from pcreg.transform import Transform, cross_matrix
 
 
-class Fit:
+class Fit(OneOrMany):
     """The solution of one problem, or of a batch along a leading axis. A failed problem's figures are NaN.
 
     Values for each pair are laid out as the points were: an array, or a list of arrays.
-    Errors and covariances are computed when first read.
+    Errors and covariances are computed when first read. A batch has a length, and its elements are fits.
     """
 
     def __init__(
@@ -30,6 +32,8 @@ class Fit:
     ) -> None:
         self._batch, self._solutions, self._extras, self._borrowed = batch, solutions, extras, borrowed
         self._single = batch.problems.arrangement == "single"
+        # An element takes its errors from its batch, which finds them for all at once.
+        self._origin: tuple[Fit, Int[np.ndarray, " chosen"]] | None = None
         self.model = model
         self.method: str = batch.how.method
         self.transform: Transform = self._unbatched(solutions.transform)
@@ -42,9 +46,7 @@ class Fit:
     @cached_property
     def inliers(self) -> Any:
         """True for the pairs that took part: those of weight above 0 that a robust fit kept."""
-        if self._batch.problems.weights is not None:
-            self._require_same_input()
-        return self._batch.problems.as_given(self._batch.problems.used)
+        return self._batch.problems.as_given(self._used)
 
     @property
     def source_errors(self) -> Any:
@@ -83,7 +85,19 @@ class Fit:
         return propagate(displacements(offsets), covariance[..., None, :, :])
 
     @cached_property
+    def _used(self) -> Bool[np.ndarray, " pairs"]:
+        if self._origin is not None:
+            whole, numbers = self._origin
+            return whole._used[whole._batch.problems.rows(numbers)]
+        if self._batch.problems.weights is not None:
+            self._require_same_input()
+        return self._batch.problems.used
+
+    @cached_property
     def _errors(self) -> Errors:
+        if self._origin is not None:
+            whole, numbers = self._origin
+            return Errors._make(each[whole._batch.problems.rows(numbers)] for each in whole._errors)
         if self._extras is not None:
             return self._extras.errors
         self._require_same_input()
@@ -91,6 +105,9 @@ class Fit:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
+        if self._origin is not None:
+            whole, numbers = self._origin
+            return Uncertainty._make(each[numbers] for each in whole._uncertainty)
         if self._extras is not None:
             return self._extras.uncertainty
         self._require_same_input()
@@ -111,6 +128,14 @@ class Fit:
                     "the arrays given to fit have changed since: "
                     "read errors and covariances before changing them, or give fit a copy"
                 )
+
+    def _picked(self, chosen: Chosen) -> "Fit":
+        numbers, whole = np.atleast_1d(chosen), self._batch.problems
+        problems = whole.subset(numbers, "single" if isinstance(chosen, int) else whole.arrangement)
+        solutions = Solutions._make(field[numbers] for field in self._solutions)
+        part = Fit(self.model, replace(self._batch, problems=problems), solutions, None, borrowed=False)
+        part._origin = self, numbers
+        return part
 
     def _unbatched(self, values: Any) -> Any:
         return values[0] if self._single else values

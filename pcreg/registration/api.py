@@ -1,14 +1,14 @@
 """`pcreg.register`."""
 
+import os
 import warnings
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from pcreg.errors import InputError, PcregWarning, require_choice
+from pcreg.errors import InputError, PcregWarning, checked_classes, listed, require_choice
 from pcreg.geometry.models import MODELS
 from pcreg.registration import inputs
-from pcreg.registration.coarse import search
 from pcreg.registration.driver import Job, run
 from pcreg.registration.fine import match
 from pcreg.registration.match import Match
@@ -16,6 +16,8 @@ from pcreg.registration.result import Registration, stack, summarise
 from pcreg.runtime.devices import Engine
 from pcreg.status import Status
 from pcreg.transform import Transform
+
+_MOST_TOLD = 5  # different causes, in one warning
 
 
 def register(
@@ -25,18 +27,21 @@ def register(
     model: str = "rigid",
     initial: Any = None,
     coarse: bool = False,
+    classes: int | str | Iterable[int] | None = None,
+    exclude: str | os.PathLike[str] | None = None,
     device: str = "auto",
     precision: str = "float64",
 ) -> Registration:
     """Find the transform that lays `source` on `target`.
 
     Each is an (N, 3) array, a path (of a GeoTIFF elevation model too) or an Open3D cloud.
-    Lists of them are solved as one batch, and a
-    single cloud is paired with each of a list.
+    Lists of them are solved as one batch, and a single cloud is paired with each of a list.
 
     model: "rigid", "similarity", "level" (shift and yaw), "shift" or "vertical", applied after `initial`.
     initial: a Transform or a 4×4 matrix to start from, or a batch of them.
     coarse: search over all rotations and offsets. Otherwise the clouds must start within a few metres.
+    classes: match on these LAS classes only, in each cloud that is given as a file.
+    exclude: a GeoJSON file of areas to leave out, drawn over the target.
     """
     require_choice("model", model, MODELS)
     engine = Engine.checked(device, precision)
@@ -46,32 +51,53 @@ def register(
         raise InputError(
             f"source and target must hold equally many clouds, at least one; got {sorted(lengths)}"
         )
-    count, unreadable = max(lengths, default=1), []
-    pairs = zip(
-        [inputs.checked(cloud, "source") for cloud in sources or [source] * count],
-        [inputs.checked(cloud, "target") for cloud in targets or [target] * count],
-        inputs.starts(initial, count),
-        strict=True,
-    )
+    count = max(lengths, default=1)
+    sources = [inputs.checked(cloud, "source") for cloud in sources or [source] * count]
+    targets = [inputs.checked(cloud, "target") for cloud in targets or [target] * count]
+    has_files, loader = any(map(inputs.is_file, sources + targets)), None
+    if classes is not None and not has_files:
+        raise InputError("classes chooses among the points of files, and these clouds are in memory")
+    if exclude is not None and not inputs.is_file(exclude):
+        raise InputError(f"exclude must be the path of a GeoJSON file; got a {type(exclude).__name__}")
+    # These are imported late, since a script waits for every module that it loads.
+    if has_files or exclude is not None:
+        from pcreg.registration.loading import Loader
 
-    def job(source: Any, target: Any, start: Transform) -> Job[Registration]:
+        loader = Loader(model, checked_classes(classes), exclude, not coarse, lambda: None)
+    if coarse:
+        from pcreg.registration.coarse import search
+
+    def job(source: Any, target: Any, start: Transform) -> Job[tuple[Registration, str]]:
         try:
-            clouds = inputs.load_pair(source, target, start, model)
-        except InputError as error:
+            x, y = loader(source, target, start) if loader else map(inputs.as_surface, (source, target))
+        except inputs.UnreadableError as error:
             if not lengths:
                 raise
-            unreadable.append(str(error))
-            return summarise(Match(Status.TOO_FEW_POINTS))
-        found = search(*clouds, start, model, engine) if coarse else match(*clouds, start, model)
-        return summarise((yield from found))
+            return summarise(Match(Status.TOO_FEW_POINTS, reason=str(error))), ""
+        found = yield from (search(x, y, start, model, engine) if coarse else match(x, y, start, model))
+        return summarise(found), found.caution
 
-    results = run((job(*pair) for pair in pairs), engine)
-    failed = np.flatnonzero([result.status > Status.PARTIAL for result in results])
-    if len(failed):
-        first = results[failed[0]].status
-        which = (
-            f"{len(failed)} of {count} pairs failed, first pair {failed[0]}" if lengths else "no transform"
-        )
-        message = "; ".join([f"{which}: {first.name}, {first.message}", *unreadable[:3]])
+    done = run(map(job, sources, targets, inputs.starts(initial, count)), engine)
+    results = [result for result, _ in done]
+    failures = [f"{r.status.name}, {r.reason}" if r.status > Status.PARTIAL else "" for r in results]
+    messages = loader.cautions() if loader else []
+    if any(failures):
+        failed = f"{sum(map(bool, failures))} of {count} pairs failed" if lengths else "no transform"
+        messages.append(f"{failed}: {_by_pair(failures) if lengths else failures[0]}")
+    if any(cautions := [caution for _, caution in done]):
+        messages.append(_by_pair(cautions) if lengths else cautions[0])
+    for message in messages:
         warnings.warn(message, PcregWarning, stacklevel=2)
     return stack(results) if lengths else results[0]
+
+
+def _by_pair(remarks: list[str]) -> str:
+    """The first few different remarks, each with the pairs that it is about."""
+    pairs = defaultdict(list)
+    for number, remark in enumerate(remarks):
+        if remark:
+            pairs[remark].append(str(number))
+    told = [
+        f"pair{'s' * (len(numbers) > 1)} {listed(numbers)}: {remark}" for remark, numbers in pairs.items()
+    ]
+    return "; ".join(told[:_MOST_TOLD] + [f"and {len(told) - _MOST_TOLD} more"] * (len(told) > _MOST_TOLD))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pcreg import io
-from pcreg.errors import InputError, require_choice
+from pcreg.errors import InputError, checked_classes, require_choice
 from pcreg.io.sources import Address, as_source
 
 _SWITCHES = ("coarse", "by_flight_line", "no_write", "drift", "same_crs")
@@ -44,7 +44,7 @@ class Options:
             if not isinstance(path := given.get(name), str | os.PathLike | None):
                 raise InputError(f"{name} must be the path of {kind}; got {type(path).__name__}")
             given[name] = None if path is None else _word(path)
-        options = Options(fixed=tuple(map(_word, as_list(fixed))), classes=_classes(classes), **given)
+        options = Options(fixed=tuple(map(_word, as_list(fixed))), classes=checked_classes(classes), **given)
 
         if options.unit is not None:
             io.parse_unit(options.unit)
@@ -93,12 +93,3 @@ def as_list(values: Any) -> list[Any]:
     if values is None:
         return []
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-
-
-def _classes(classes: Any) -> tuple[int, ...] | None:
-    if classes is None:
-        return None
-    words = " ".join(map(str, as_list(classes))).replace(",", " ").split()
-    if not words or not all(word.isdecimal() and len(word) < 4 and int(word) < 256 for word in words):
-        raise InputError(f"classes must be numbers from 0 to 255, such as 2,6; got {classes!r}")
-    return tuple(sorted({int(word) for word in words}))

@@ -6,7 +6,7 @@ from pcreg.survey.findings import ControlPoint as ControlPoint
 from pcreg.survey.findings import Findings
 from pcreg.survey.findings import Pair as Pair
 from pcreg.survey.findings import Tile as Tile
-from pcreg.survey.text import as_text
+from pcreg.survey.text import as_text, remarks_on
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,4 +14,5 @@ class Survey(Findings):
     """An aligned survey: its `tiles`, `pairs` and `control`, and how well they fit. It prints as a table."""
 
     def __repr__(self) -> str:
-        return as_text(self)
+        remarks = [remark for _, remark in remarks_on(self)] + [f"warning: {each}" for each in self.doubts]
+        return "\n".join([as_text(self), *(each if each.isprintable() else ascii(each) for each in remarks)])

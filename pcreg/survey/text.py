@@ -4,9 +4,11 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from pcreg.errors import listed
 from pcreg.survey.findings import Findings
 
 _MOST_ROWS = 30
+_MOST_REMARKS = 8
 
 
 def as_text(survey: Findings) -> str:
@@ -54,3 +56,24 @@ def as_text(survey: Findings) -> str:
         count = sum(point.role == "check" and point.after is not None for point in survey.control)
         lines.append(f"RMSE at {count} check point{'s' * (count != 1)}: {length(survey.check_rmse)}.")
     return "\n".join([*lines, *survey.datum[:5]])
+
+
+def remarks_on(survey: Findings) -> list[tuple[str, str]]:
+    """Why tiles, pairs and points fell short: a status and a line for each cause."""
+    about = [
+        *((tile.status, tile.message, tile.name) for tile in survey.tiles),
+        *(
+            (p.status, p.message, f"{p.source} with {p.target}")
+            for p in survey.pairs
+            if p.status == "rejected"
+        ),
+        *(("point", point.message, point.id) for point in survey.control),
+        *(("target", target.message, target.id) for target in survey.targets),
+    ]
+    names = defaultdict(list)
+    for status, message, name in about:
+        if message:
+            names[status, message].append(name)
+    lines = [(status, f"{status}: {listed(each)}: {message}") for (status, message), each in names.items()]
+    rest = len(lines) - _MOST_REMARKS
+    return lines[:_MOST_REMARKS] + [("", f"The report has {rest} more remarks.")] * (rest > 0)
