@@ -69,10 +69,14 @@ def projection_between(name: str, own: Description, tiles: Description, site: _B
         source, target = source.to_2d(), target.to_2d()
     try:
         with warnings.catch_warnings(action="ignore"):  # of a missing grid, which the caution names
-            group = pyproj.transformer.TransformerGroup(
-                source, target, always_xy=True, area_of_interest=_in_degrees(site, target)
-            )
+            wanted: dict[str, Any] = {"always_xy": True, "area_of_interest": _in_degrees(site, target)}
+            group = pyproj.transformer.TransformerGroup(source, target, **wanted)
         best = group.transformers[0]
+        if _is_ballpark(best) and group.unavailable_operations:
+            # Once it has found a grid, even a missing one, a group seeks no way through a third datum.
+            without_grids = pyproj.Transformer.from_crs(source, target, **wanted)
+            without_grids.transform(site[:, 0].mean(), site[:, 1].mean(), direction="INVERSE")
+            best = without_grids.get_last_used_operation()
     except (pyproj.exceptions.ProjError, IndexError):
         raise InputError(
             f"{name} is in {own.crs_name}, and PROJ knows no way from there to the tiles' {tiles.crs_name}; "
@@ -82,9 +86,13 @@ def projection_between(name: str, own: Description, tiles: Description, site: _B
     steps = [step for step in best.description.split(" + ") if not step.startswith("axis order change")]
     accuracy = f", good to {best.accuracy:g} m" if best.accuracy > 0 else ""
     account = f"{name} was projected from {own.crs_name} by PROJ's operation “{' + '.join(steps)}”{accuracy}."
-    ballpark = "ballpark" in best.description.casefold()
+    ballpark = _is_ballpark(best)
     caution = _caution(name, ballpark, _missing_grids(group, ballpark))
     return Projection(best.definition, heights, own.geocentric, account, caution, ballpark)
+
+
+def _is_ballpark(operation: Any) -> bool:
+    return "ballpark" in operation.description.casefold()
 
 
 def _heights_differ(source: Any, target: Any) -> bool:

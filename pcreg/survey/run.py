@@ -23,7 +23,7 @@ from pcreg.survey.reading.decoded import kept_decoded
 from pcreg.survey.reading.file import File
 from pcreg.survey.reading.flight_lines import flight_lines, ids_are_beams
 from pcreg.survey.reading.inputs import Inputs, gather
-from pcreg.survey.reading.references import read_references
+from pcreg.survey.reading.references import projections_of, read_references
 from pcreg.survey.reading.weeks import on_one_clock
 from pcreg.survey.running.bucket import leased_workspace
 from pcreg.survey.running.execution import Progress, Runner, executor
@@ -70,6 +70,12 @@ class Run:
             lost = self._names.find(self.inputs.fixed[0], "--fixed")[0] - len(self.bodies)
             raise _nothing_to_hold(*list(self.unreadable.items())[lost])
         return fixed
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """What makes any result of these inputs untrustworthy."""
+        pieces = (piece for body in self.bodies for piece in body.pieces)
+        return tuple(each.caution for each in projections_of(pieces) if each.ballpark)
 
     @cached_property
     def named_pairs(self) -> list[tuple[int, int]] | None:
@@ -201,4 +207,6 @@ def _read(
         )
     if len(bodies) < 2 and not unreadable:
         raise InputError(f"{bodies[0].name} holds only one scan; give another file")
+    for each in projections_of(models):
+        notes += [each.account, *[each.caution] * bool(each.caution and not each.ballpark)]
     return bodies, unreadable, clock, [*on_time, *notes, *list(lost.values())[:_MODELS_NAMED]]

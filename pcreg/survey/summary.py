@@ -42,7 +42,7 @@ def summarise(run: Run, solution: Solution) -> Survey:
         notes=(*run.notes, *solution.notes, *words.notes(), *notes_on_pairs(run, solution)),
         options=run.options.as_dict(),
         out=run.out,
-        doubts=solution.doubts,
+        doubts=(*run.doubts, *solution.doubts),
     )
 
 

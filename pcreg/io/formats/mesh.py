@@ -49,14 +49,18 @@ def read_triangles(path: Path) -> Triangles:
     # Its warnings go to standard output, where they would spoil a command's result.
     quiet = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error)
     with reading(path), tempfile.TemporaryDirectory() as folder, quiet:
-        source = local_copy(path)
-        if path.suffix.lower() in ONLY_MESHES:
+        source, is_ply = local_copy(path), path.suffix.lower() not in ONLY_MESHES
+        if not is_ply:
             source = Path(folder) / f"mesh{path.suffix.lower()}"
             content, origin = _about_own_origin(path)
             source.write_bytes(content)
         with damage_reported(path, RuntimeError, ValueError, IndexError, MemoryError):
-            mesh = open3d.io.read_triangle_mesh(source)
-            triangles = np.asarray(mesh.vertices)[np.asarray(mesh.triangles)] + origin
+            if is_ply:
+                meshes = [open3d.io.read_triangle_mesh(source)]
+            else:  # that reader would drop every face of more than three corners
+                meshes = [part.mesh for part in open3d.io.read_triangle_model(source).meshes]
+            parts = [np.asarray(mesh.vertices)[np.asarray(mesh.triangles)] for mesh in meshes]
+    triangles = np.concatenate([np.zeros((0, 3, 3)), *parts]) + origin
     triangles = triangles[(np.abs(triangles) < _FARTHEST).all((1, 2))]
     if not len(triangles := triangles[_areas(triangles) > 0]):
         raise InputError(
@@ -77,7 +81,7 @@ def _about_own_origin(path: Path) -> tuple[bytes, Float[np.ndarray, "3"]]:
         origin = [float(word) for word in first.groups()[1:]] if first else [0.0] * 3
 
         def shifted(vertex: re.Match[bytes]) -> bytes:
-            return b"%s %.9g %.9g %.9g" % (vertex[1], *(float(vertex[2 + k]) - origin[k] for k in range(3)))
+            return b" ".join([vertex[1], *(b"%.9g" % (float(vertex[2 + k]) - origin[k]) for k in range(3))])
 
         return _VERTEX.sub(shifted, content), np.array(origin)
 
