@@ -58,10 +58,7 @@ def _write(path: Path, output: Path, motion: Motion, decoded: Path | None) -> Wr
         return Written(output, tuple(notes))
     module, same_format = module_for(path), suffix_of(path) == suffix_of(output)
     if is_raster(path) and suffix_of(output) not in HOLD_ANY_CLOUD:
-        raise InputError(
-            f"cannot write {output}: the pixels of {path.name} would leave their grid; write them as points, "
-            f"in one of {', '.join(HOLD_ANY_CLOUD)}"
-        )
+        return Written(output, tuple(_write_raster(path, output, motion)))
     if not same_format and suffix_of(output) not in HOLD_ANY_CLOUD:
         choices = ", ".join(dict.fromkeys((suffix_of(path), *HOLD_ANY_CLOUD)))
         raise InputError(f"cannot write {output}: for {path.name}, its extension must be one of {choices}")
@@ -73,6 +70,21 @@ def _write(path: Path, output: Path, motion: Motion, decoded: Path | None) -> Wr
         if same_format and hasattr(module, "rewrite"):
             return Written(output, tuple(module.rewrite(path, temporary, motion)))
         return Written(output, tuple(_save(path, temporary, suffix_of(output), motion)))
+
+
+def _write_raster(path: Path, output: Path, motion: Motion) -> list[str]:
+    from pcreg.io.rasters.moving import write_moved_model
+
+    if suffix_of(output) not in (".tif", ".tiff"):
+        if suffix_of(output) == suffix_of(path):
+            raise CannotHoldError("a moved raster is a GeoTIFF", ".tif")
+        raise InputError(
+            f"cannot write {output}: for {path.name}, its extension must be .tif, or for points one of "
+            f"{', '.join(HOLD_ANY_CLOUD)}"
+        )
+    if motion.choose is not None:
+        raise InputError(f"{path} is a raster, which has no flight lines or scans; choose one with --name")
+    return write_moved_model(path, output, motion.corrections[0])
 
 
 def _save(path: Path, output: Path, suffix: str, motion: Motion) -> list[str]:

@@ -139,9 +139,7 @@ def test_a_cut_model_is_refused(tmp_path, kept):
         pcreg.read(path)
 
 
-def test_a_model_is_moved_only_as_points(tmp_path):
+def test_a_model_can_be_moved_as_points(tmp_path):
     path = model(tmp_path / "a.tif", heights())
-    with pytest.raises(InputError, match="as points"):
-        io.write_moved(path, tmp_path / "b.tif", motion())
     io.write_moved(path, tmp_path / "b.npy", motion())
     close(pcreg.read(tmp_path / "b.npy").points, moved(motion(), pcreg.read(path).points), 1e-6)
