@@ -3,11 +3,14 @@
 import os
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 
 from pcreg.errors import PcregWarning
 from pcreg.report.check_page import write_check_report
+from pcreg.survey.difference.mapping import as_record
+from pcreg.survey.difference.step import map_difference
 from pcreg.survey.options import Options
-from pcreg.survey.quality.checking import measure_unmoved, require_settings, write_results
+from pcreg.survey.quality.checking import measure_unmoved, require_settings, unmoved, write_results
 from pcreg.survey.quality.result import Quality
 from pcreg.survey.result import Survey
 from pcreg.survey.run import Run, start_run
@@ -41,7 +44,7 @@ def align(
 ) -> Survey:
     """Align files, or folders of them, as one network.
 
-    Writes `tiles/`, `transforms.json`, `quality.json` and `report.html`.
+    Writes `tiles/`, `transforms.json`, `quality.json`, `report.html`, and with a reference `difference.tif`.
     The options are those of `pcreg align`. `progress` is called with a stage's name, the tasks that are
     done and their number. A refused call raises ValueError. A bad tile gets its status, and one warning.
     """
@@ -84,6 +87,7 @@ def _align(run: Run) -> Survey:
     if worse := worse_on_the_map(run.bodies, solution, drawn.measurement):
         solution = put_back(solution, worse)
         drawn = evidence.gather(run, solution)
+    drawn = replace(drawn, difference=map_difference(run, drawn.subjects, drawn.measurement))
 
     survey = with_stations_and_targets(run, solution, summarise(run, solution))
     survey, outputs = write_tiles(run, solution, survey)
@@ -105,6 +109,7 @@ def check(
     paths: _Path | Iterable[_Path],
     out: _Path,
     *,
+    fixed: _Path | int | Iterable[_Path | int] | None = None,
     by_flight_line: bool = False,
     cell: float | None = None,
     limit: float | None = None,
@@ -119,6 +124,7 @@ def check(
 ) -> Quality:
     """Measure every overlap, and move nothing. Writes `separation.tif`, `quality.json` and `report.html`.
 
+    With a `fixed` reference it also writes `difference.tif`.
     The options are those of `pcreg check`, and `progress` is as in `align`. A refused call raises ValueError.
     The result's `ok` is false if `rmsdz` is over `limit`, or if a file cannot be read, which also warns.
     """
@@ -126,8 +132,9 @@ def check(
     require_settings(out, cell, limit)
     with start_run(paths, out, options, progress) as run:
         measurement = measure_unmoved(run, cell)
-        quality, checked = write_results(run, measurement, limit)
-        write_check_report(quality, checked, run.out / "report.html")
+        change = map_difference(run, unmoved(run), measurement)
+        quality, checked = write_results(run, measurement, limit, as_record(change))
+        write_check_report(quality, checked, change, run.out / "report.html")
     if failed := list(quality.failed.values()):
         message = f"{len(failed)} of the files could not be checked; the first: {failed[0]}"
         warnings.warn(message, PcregWarning, stacklevel=2)

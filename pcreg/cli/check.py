@@ -15,6 +15,10 @@ _MOST_FAILURES = 8
 def command(
     paths: Paths,
     out: Out,
+    fixed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A reference to map the signed difference from. Repeatable."),
+    ] = None,
     by_flight_line: Annotated[
         bool,
         typer.Option("--by-flight-line", help="Compare the flight lines across the files, not the files."),
@@ -55,6 +59,7 @@ def command(
         quality = check(
             paths,
             out,
+            fixed=fixed,
             by_flight_line=by_flight_line,
             cell=cell,
             limit=limit,
@@ -74,7 +79,8 @@ def command(
         say(f"quality.json lists {len(quality.failed) - _MOST_FAILURES} more files that failed.", "red")
     for note in quality.notes:
         say(f"note: {note}")
-    folder = quality.out
-    say(f"wrote {folder / 'report.html'}, {folder / 'quality.json'} and {folder / 'separation.tif'}")
+    names = ("report.html", "quality.json", "separation.tif", "difference.tif")
+    *others, last = (str(path) for name in names if (path := quality.out / name).exists())
+    say(f"wrote {', '.join(others)} and {last}")
     if not quality.ok:
         raise typer.Exit(1)

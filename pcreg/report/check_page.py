@@ -12,7 +12,9 @@ from pcreg.report.histogram import histogram
 from pcreg.report.render import flags, write_page
 from pcreg.report.scales import USGS_BREAKS_IN_METRES
 from pcreg.report.verdict import LEAST_LOOSE_METRES, without_path
+from pcreg.report.volumes import change_figure
 from pcreg.report.words import Units, counted, known, length
+from pcreg.survey.difference.mapping import DifferenceMap
 from pcreg.survey.quality.figures import Checked, PairFigures
 from pcreg.survey.quality.result import Quality
 
@@ -21,7 +23,9 @@ _LEAST_CELLS = 30  # of a pair, for it to be more than a sliver
 _OFFSET_SHARE = 0.5  # of the mean square, that a steady offset must explain
 
 
-def write_check_report(quality: Quality, checked: Checked, path: str | Path) -> None:
+def write_check_report(
+    quality: Quality, checked: Checked, change: DifferenceMap | None, path: str | Path
+) -> None:
     units = Units(quality.unit, checked.height_unit, checked.metres_per_unit, quality.crs)
     found = checked.measurement
     areas = linked_areas(checked.outlines, [(pair.source, pair.target) for pair in quality.pairs])
@@ -33,6 +37,7 @@ def write_check_report(quality: Quality, checked: Checked, path: str | Path) -> 
         "verdict": _verdict(quality, checked.noun),
         "concerns": [each for each in _concerns(quality, checked, units) if each.details],
         "differences": differences(found, areas, faults(found, units), units),
+        "change": change and change_figure(change, areas, units),
         "histogram": histogram(found.sizes, quality.unit),
         "lines": line_plots(found.timelines, {}, quality.unit),
         "pair_table": tables.agreement_table(quality.pairs, units),
@@ -57,7 +62,7 @@ def _verdict(quality: Quality, noun: str) -> str:
 
 def _align_command(checked: Checked, *more: str) -> str:
     """The folder is left for the reader to fill in: a client has no use for the surveyor's own."""
-    shared = {name: checked.options.get(name) for name in ("by_flight_line", "unit", "same_crs")}
+    shared = {name: checked.options.get(name) for name in ("fixed", "by_flight_line", "unit", "same_crs")}
     return " ".join(["pcreg align TILES", *flags(shared), *more, "-o aligned"])
 
 

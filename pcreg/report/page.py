@@ -14,6 +14,7 @@ from pcreg.report.histogram import histogram
 from pcreg.report.network_map import network_map
 from pcreg.report.render import flags, write_page
 from pcreg.report.section import section_plots
+from pcreg.report.volumes import change_figure
 from pcreg.survey.exhibits import Evidence
 from pcreg.survey.result import Survey
 
@@ -38,6 +39,7 @@ def _contents(survey: Survey, evidence: Evidence, units: words.Units) -> dict[st
         "unmapped": [tile.name for tile in survey.tiles if tile.name not in mapped],
         "found": found,
         "differences": found and differences(found, areas, faults(found, units), units),
+        "change": evidence.difference and change_figure(evidence.difference, areas, units),
         "histogram": found and histogram(found.sizes, survey.unit),
         "changes": change_maps(survey, evidence),
         "changed_pairs": sum(map(verdict.has_changed, survey.pairs)),

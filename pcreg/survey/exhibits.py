@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pcreg.survey.difference.mapping import DifferenceMap
 from pcreg.survey.quality.figures import Measurement
+from pcreg.survey.quality.measure import Subject
 
 _USUAL_CHANGE = 0.05  # of an overlap in any town, where cars come and go
 _CHANCE_CHANGE = 1.5  # over the root of the cells: a small overlap has few regions, and one may err
@@ -51,3 +53,5 @@ class Evidence:
     section: Section | None = None
     changes: dict[int, Change] = field(default_factory=dict)  # by index into `Survey.pairs`
     drifts: dict[str, DriftCurves] = field(default_factory=dict)  # by line name
+    subjects: list[Subject] = field(default_factory=list)  # of the measurement
+    difference: DifferenceMap | None = None

@@ -22,9 +22,6 @@ _RUN_POINTS = 2**18  # summed at once; their working arrays stay in the processo
 _ROUGHNESS_STRIDE = 7  # one cell in so many shows how rough a body is
 
 
-Move = Correction
-
-
 @dataclass(frozen=True, eq=False)
 class Binning:
     """The task of one piece. Its record lists the runs of cells, which lie in a file beside it."""

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 SURFACE_DEPTH = 1.5  # cell sides above a cell's lowest point: a 45° slope fits, a canopy or ceiling does not
+THIN_SIDES = 0.2  # RMS, of the heights of a ceiling; a canopy is thicker
 LEAST_POINTS = 6  # three for the plane, and three to tell whether it is one
 LEAST_SPREAD = 0.1  # cell sides, RMS, in every direction: one scan line holds no plane
 MOST_OFF_CENTRE = 1.0  # spreads; points that cover under two thirds of a cell lie further from its centre
@@ -15,8 +16,9 @@ _MOST_BOX_PER_POINT = 8  # cells; past this, sorting the points is cheaper than 
 
 # The rows of `CellSums.sums`. x and y are in cell sides from the centre, and z is above the lowest point.
 COUNT, X, Y, Z, XX, XY, YY, XZ, YZ, ZZ, TIME = range(11)  # over the lowest surface
-ABOVE = slice(11, 14)  # the count, x and y of the points above it
-SHIFT = slice(14, 17)  # how far a correction moved the lowest surface; only where one did
+ABOVE = slice(11, 16)  # of the points above it, the sums that `_OF_ABOVE` names
+SHIFT = slice(16, 19)  # how far a correction moved the lowest surface; only where one did
+_OF_ABOVE = [COUNT, X, Y, Z, ZZ]
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Planes:
     slope: Float[np.ndarray, "2 n"]  # the rise along x and y
     roughness: Float[np.ndarray, " n"]  # the RMS height of the points about the plane; or infinite
     is_roofed: Bool[np.ndarray, " n"]  # whether there are points above the surface
+    ceiling: Float[np.ndarray, " n"]  # their height, where they lie in one thin layer; or NaN
+    variance: Float[np.ndarray, " n"]  # of `height`
     time: Float[np.ndarray, " n"]
     shift: Float[np.ndarray, "axes n"]  # no axes, if nothing was moved
 
@@ -89,7 +93,7 @@ def sum_cells(
     # The sums are in float64, and converting once is cheaper than once for each.
     (x, y), z = flat.astype(float), (offsets[2] - lowest.take(cell)).astype(float)
     high = np.flatnonzero(z > SURFACE_DEPTH * side)
-    above = [np.bincount(cell[high], weights, count) for weights in (None, x[high], y[high])]
+    above = [np.bincount(cell[high], each, count) for each in (None, x[high], y[high], z[high], z[high] ** 2)]
     cell[high] = count
 
     def total(weights: np.ndarray | None) -> np.ndarray:
@@ -113,10 +117,13 @@ def merged(parts: list[CellSums], side: float) -> CellSums:
     lowest = np.full(count, np.inf)
     np.minimum.at(lowest, cell, own_lowest)
     rise = own_lowest - lowest[cell]
-    sums[ZZ] += rise * (2 * sums[Z] + rise * sums[COUNT])
-    sums[[Z, XZ, YZ]] += rise * sums[[COUNT, X, Y]]
+    above_count, _, _, above_z, above_zz = sums[ABOVE]
+    for number, z, zz in ((sums[COUNT], sums[Z], sums[ZZ]), (above_count, above_z, above_zz)):
+        zz += rise * (2 * z + rise * number)
+        z += rise * number
+    sums[[XZ, YZ]] += rise * sums[[X, Y]]
     high = np.flatnonzero(rise > SURFACE_DEPTH * side)
-    above = sums[ABOVE, high] + sums[COUNT : Y + 1, high]
+    above = sums[ABOVE, high] + sums[:, high][_OF_ABOVE]
     sums[:, high] = 0
     sums[ABOVE, high] = above
     return CellSums(place, lowest, np.array([np.bincount(cell, row, count) for row in sums]))
@@ -133,7 +140,7 @@ def fit_planes(cells: CellSums, side: float) -> Planes:
     rise = np.array([xz * yy - yz * xy, yz * xx - xz * xy]) / determinant
     variance = np.maximum(zz - rise[0] * xz - rise[1] * yz, 0) * count / np.maximum(count - 3, 1)
 
-    every, *arms = cells.sums[COUNT : Y + 1] + cells.sums[ABOVE]
+    every, *arms = cells.sums[COUNT : Y + 1] + cells.sums[ABOVE][:3]
     is_centred = arms[0] ** 2 + arms[1] ** 2 <= (MOST_OFF_CENTRE_SIDES * every) ** 2
     covered = np.flatnonzero(has_plane | ((every >= LEAST_POINTS) & is_centred))
     return Planes(
@@ -143,9 +150,25 @@ def fit_planes(cells: CellSums, side: float) -> Planes:
         rise.take(covered, 1) / side,
         np.where(has_plane, np.sqrt(variance), np.inf)[covered],
         (every > count)[covered],
+        _ceilings(cells, side)[covered],
+        _height_variances(cells, variance, side)[covered],
         means[TIME, covered],
         means[SHIFT].take(covered, 1),
     )
+
+
+def _ceilings(cells: CellSums, side: float) -> Float[np.ndarray, " n"]:
+    count, _, _, z, zz = cells.sums[ABOVE]
+    mean, square = z / np.maximum(count, 1), zz / np.maximum(count, 1)
+    is_thin = (count >= LEAST_POINTS / 2) & (square - mean**2 <= (THIN_SIDES * side) ** 2)
+    return np.where(is_thin, cells.lowest + mean, np.nan)
+
+
+def _height_variances(cells: CellSums, scatter: np.ndarray, side: float) -> Float[np.ndarray, " n"]:
+    """Under plants the lowest surface is where the survey's luck put it, so it is given a cell's depth."""
+    count, above = cells.sums[COUNT], cells.sums[ABOVE][0]
+    is_unsure = (count < LEAST_POINTS) & (above > 0)
+    return np.where(is_unsure, (SURFACE_DEPTH * side) ** 2, scatter / np.maximum(count - 2, 1))
 
 
 def _surround_centre(

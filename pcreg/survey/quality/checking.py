@@ -3,13 +3,13 @@
 import math
 from dataclasses import asdict
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcreg import io
 from pcreg.errors import InputError
+from pcreg.io.sources import as_source
 from pcreg.survey.control.checks import check_points
 from pcreg.survey.control.points import unit_notes
 from pcreg.survey.quality import rules
@@ -23,7 +23,7 @@ from pcreg.survey.reading.bodies import Body
 from pcreg.survey.reading.footprints import contact, neighbours
 from pcreg.survey.run import Run
 
-_OWN_OPTIONS = ("by_flight_line", "classes", "control", "exclude", "unit", "same_crs")
+_OWN_OPTIONS = ("fixed", "by_flight_line", "classes", "control", "exclude", "unit", "same_crs")
 _CELL_RANGE = (1e-6, 1e6)  # in any unit
 _MOST_COPIED_SHARE = 0.5  # of the overlap; with more, the rest is likely to be slivers of copies too
 _LINES_HINT = "use --by-flight-line to compare the flight lines inside them"
@@ -36,10 +36,17 @@ def require_settings(out: Any, cell: Any, limit: Any) -> None:
             raise InputError(f"{name} must be a positive length in the survey's unit; got {value!r}")
     if not io.is_path(out):
         return
-    if any("\ud800" <= letter <= "\udfff" for letter in str(Path(out).resolve())):
+    if any("\ud800" <= letter <= "\udfff" for letter in str(as_source(out).resolve())):
         raise InputError(f"GDAL cannot write in {str(out)!a}, whose path is not UTF-8; choose another folder")
-    if (Path(out) / "transforms.json").exists():
+    if (as_source(out) / "transforms.json").exists():
         raise InputError(f"{out} holds an alignment, whose report this would replace; choose another folder")
+
+
+def unmoved(run: Run) -> list[Subject]:
+    """Nothing is known of their registration, so the difference map finds its error in the differences."""
+    return [
+        Subject(body, sigma=None if held else 0.0) for body, held in zip(run.bodies, run.fixed, strict=True)
+    ]
 
 
 def measure_unmoved(run: Run, cell: float | None) -> Measurement:
@@ -55,11 +62,12 @@ def measure_unmoved(run: Run, cell: float | None) -> Measurement:
     if side**2 * max(rules.point_density([cloud]) for cloud in clouds) < LEAST_POINTS / 2:
         raise InputError(f"a cell of {side:g} {frame.unit} holds too few points for a plane; {advice}")
 
-    found = measure(
-        [Subject(body) for body in run.bodies], side, metres_per_unit, run.runner, keeps_cells=True
-    )
+    found = measure(unmoved(run), side, metres_per_unit, run.runner, keeps_cells=True)
     if found is None:
-        advice = "the overlaps are too narrow or too sparse; try another --cell" if side == usual else advice
+        if side == usual:
+            advice = (
+                "they lie on different floors, or their overlaps are too narrow or sparse for this --cell"
+            )
         raise InputError(f"no two {_noun(run)}s both cover cells of {side:g} {frame.unit}: {advice}")
     areas = [pair.overlap_area for pair in found.pairs]
     if np.average([pair.copy for pair in found.pairs], weights=areas) > _MOST_COPIED_SHARE:
@@ -97,7 +105,9 @@ def _why_no_overlap(run: Run, abut: bool) -> str:
     return f"{cause}; {_LINES_HINT}" if _noun(run) == "tile" else cause
 
 
-def write_results(run: Run, found: Measurement, limit: float | None) -> tuple[Quality, Checked]:
+def write_results(
+    run: Run, found: Measurement, limit: float | None, change: dict[str, Any]
+) -> tuple[Quality, Checked]:
     """Write the rasters and `quality.json`. Returns the result, and what else its page shows."""
     points, notes = ((), []) if run.control is None else (check_points(run), unit_notes(run))
     frame, errors = run.inputs.frame, [point.after for point in points if point.after is not None]
@@ -107,11 +117,13 @@ def write_results(run: Run, found: Measurement, limit: float | None) -> tuple[Qu
         "unit": frame.unit,
         "crs": frame.crs_name,
         "failed": run.unreadable,
-        "notes": (*run.notes, *notes),
+        "notes": (*run.doubts, *run.notes, *notes),
     }
     options = {name: getattr(run.options, name) for name in _OWN_OPTIONS}
     write_rasters(found, frame.crs, frame.unit, run.out, run.runner.workspace)
-    write_record(found, run.out, **about, options=options, control=[asdict(point) for point in points])
+    write_record(
+        found, run.out, **about, **change, options=options, control=[asdict(point) for point in points]
+    )
 
     fields: dict[str, Any] = vars(found.overall) | about
     quality = Quality(**fields, pairs=found.pairs, cell=found.cell, control=points, out=run.out)

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.correction import Correction
 from pcreg.survey.quality import rules
-from pcreg.survey.quality.binning import Binning, Move, Run
+from pcreg.survey.quality.binning import Binning, Run
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.overlaps import SHEET
 from pcreg.survey.quality.sheets import Member, Sheet
@@ -28,8 +29,9 @@ class Subject:
     """A body to measure. Either every subject has a move, or none has."""
 
     body: Body
-    move: Move | None = None
+    move: Correction | None = None  # for the working coordinates
     group: int = 0
+    sigma: float | None = 0.0  # the error of its registration; None if it is fixed
 
     def outline(self) -> Float[np.ndarray, "corners 2"]:
         """Where its move puts it; no corners if it has no usable point."""
@@ -70,6 +72,7 @@ def measure(
             Course.of(subjects[number].body, subjects[number].outline())
             if subjects[number].body.is_line
             else None,
+            subjects[number].sigma,
         )
         for number, counts in roughness.items()
     }
@@ -95,6 +98,6 @@ def _compare(sheets: list[Sheet], binnings: list[Binning], runner: Runner) -> No
     """A finished run drops its cells, so a sheet with new settings may have to sum them again."""
     waiting = [sheet for sheet in sheets if not runner.is_done(sheet.key)]
     needed = {run.key for sheet in waiting for run in sheet.runs}
-    lost = {key for key in needed if not runner.workspace.path(key, ".npy").exists()}
+    lost = {key for key in needed if not runner.workspace.has_table(key)}
     _bin([binning for binning in binnings if binning.key in lost], runner)
     runner.run("Comparing", [partial(sheet.run, runner.workspace) for sheet in waiting])

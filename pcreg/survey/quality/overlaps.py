@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcreg.survey.quality.cells import SURFACE_DEPTH, CellSums, Planes
+from pcreg.survey.quality.storeys import on_other_storeys
 
 SHEET = 256  # cells along a side; a sheet is one task, and one tile of the GeoTIFF
 STEEPEST_DEGREES = 20  # of a gentle surface; on a steeper one, a sideways error passes for a vertical one
@@ -28,6 +29,7 @@ class Overlap:
 
     ends: tuple[int, int]
     cell: Int[np.ndarray, " n"]  # row * SHEET + column, within the sheet
+    rows: tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]  # of those cells, in each body's planes
     difference: Float[np.ndarray, "states n"]
     time: Float[np.ndarray, "2 n"]
     smooth: Bool[np.ndarray, " n"]  # in both, and no object
@@ -62,7 +64,12 @@ def overlaps(
         rows = row_at.take(cells[second])
         if not len(j := np.flatnonzero(rows >= 0)):
             continue
-        a, b, i, cell = planes[first], planes[second], rows[j], cells[second][j]
+        a, b, i = planes[first], planes[second], rows[j]
+        heights, ceilings = np.array([[a.height[i], b.height[j]], [a.ceiling[i], b.ceiling[j]]])
+        if (is_apart := on_other_storeys(b.place.take(j, 1), heights, ceilings, side)).all():
+            continue
+        i, j = i[~is_apart], j[~is_apart]
+        cell = cells[second][j]
         difference, slope = a.height[i] - b.height[j], (a.slope.take(i, 1) + b.slope.take(j, 1)) / 2
         smooth = (a.roughness[i] <= roughest[first]) & (b.roughness[j] <= roughest[second])
         # One scan may have seen a floor and its ceiling, and the other only the ceiling.
@@ -79,7 +86,7 @@ def overlaps(
             before, is_far = _before(difference, slope, a.shift.take(i, 1) - b.shift.take(j, 1), side)
             states, far = np.array([before, difference]), int((is_far & gentle).sum())
         time = np.array([a.time[i], b.time[j]])
-        yield Overlap(ends, cell, states, time, smooth, gentle, len(objects), far, int(copied.sum()))
+        yield Overlap(ends, cell, (i, j), states, time, smooth, gentle, len(objects), far, int(copied.sum()))
 
 
 def _before(

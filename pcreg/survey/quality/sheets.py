@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.survey.quality.against import Against
 from pcreg.survey.quality.binning import Run
 from pcreg.survey.quality.cells import fit_planes, merged
 from pcreg.survey.quality.overlaps import SHEET, Overlap, overlaps, raise_separations
@@ -23,6 +24,7 @@ class Member:
     group: int  # only bodies of one group are compared
     roughest: float
     course: Course | None  # None unless it is a flight line
+    sigma: float | None = 0.0  # the error of its registration; None if it is fixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +53,13 @@ class Sheet:
         states = 2 if len(next(iter(planes.values())).shift) else 1
         sums = _Sums(self, np.full((1 + states, SHEET * SHEET), np.nan, np.float32))
         roughest = {body: member.roughest for body, member in self.members.items()}
+        against = Against(planes, {body: member.sigma for body, member in self.members.items()})
         for group in sorted({member.group for member in self.members.values()}):
             own = {body: each for body, each in planes.items() if self.members[body].group == group}
             for overlap in overlaps(own, roughest, self.side, self.metres_per_unit):
                 sums.add(overlap)
-        workspace.save(self.key, sums.record())
+                against.add(overlap)
+        workspace.save(self.key, sums.record() | against.record())
 
 
 class _Sums:

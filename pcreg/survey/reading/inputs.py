@@ -20,7 +20,8 @@ from pcreg.survey.reading.roles import Roles, assign_roles
 from pcreg.survey.running.workspace import digest
 
 _MOST_WARNINGS = 5
-_OUTPUTS = ("transforms.json", "quality.json", "report.html", "separation.tif", "separation_smooth.tif")
+_MAPS = ("separation.tif", "separation_smooth.tif", "difference.tif")
+_OUTPUTS = ("transforms.json", "quality.json", "report.html", *_MAPS)
 
 
 @dataclass(frozen=True)

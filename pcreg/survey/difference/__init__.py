@@ -1,0 +1,1 @@
+"""The map of what changed against a fixed reference, and the volumes."""
