@@ -40,7 +40,7 @@ def written_raster(path: Path, **profile: Any) -> Iterator[Any]:
 @contextmanager
 def _faults_raised() -> Iterator[None]:
     _listen()
-    _watching.faults = faults = []
+    _watching.faults = faults = list[str]()
     try:
         yield
     finally:

@@ -1,5 +1,7 @@
 """GeoTIFF elevation models. Each holds a known plane, so a pixel in the wrong place shows in its height."""
 
+import struct
+
 import numpy as np
 import pytest
 import rasterio
@@ -10,6 +12,7 @@ from rasterio import Affine
 import pcreg
 from pcreg import io
 from pcreg.errors import InputError
+from pcreg.io.formats.geotiff import companions
 
 NORTH_UP = Affine(2, 0, UTM[0], 0, -2, UTM[1])
 TURNED = Affine(1.6, -1.2, UTM[0], -1.2, -1.6, UTM[1])
@@ -67,6 +70,33 @@ def test_voids_are_left_out_and_integers_are_scaled(tmp_path):
     assert_on_plane(pcreg.read(path).points, 1193)
 
 
+@pytest.mark.parametrize(("kind", "nodata"), [("f4", None), ("f4", -1), ("i2", None)])
+def test_pixels_under_an_alpha_of_0_are_voids(tmp_path, kind, nodata):
+    bands = np.stack([heights(), np.full((30, 40), 255)]) * (np.arange(40) < 25)
+    path = model(tmp_path / "a.tif", bands.astype(kind), alpha="YES", nodata=nodata)
+    assert_on_plane(pcreg.read(path).points, 750, 1)
+
+
+@pytest.mark.parametrize("name", ["a.tfw", "a.TFW", "a.tifw", "a.wld"])
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_a_world_file_of_any_spelling_goes_with_its_raster(tmp_path, name):
+    path = model(tmp_path / "a.tif", heights(), None, None)
+    np.savetxt(tmp_path / name, [2, 0, 0, -2, UTM[0] + 1, UTM[1] - 1])
+    assert_on_plane(pcreg.read(path).points, 1200)
+    assert companions(path) == [tmp_path / name]
+
+
+@pytest.mark.parametrize(("tags", "cause"), [((322, 323), "claims blocks"), ((256, 257), "limit")])
+def test_a_small_file_cannot_claim_huge_blocks_or_sides(tmp_path, tags, cause):
+    path = model(tmp_path / "a.tif", heights(), tiled=True, compress="deflate")
+    content = bytearray(path.read_bytes())
+    for tag in tags:
+        struct.pack_into("<H", content, content.index(struct.pack("<HHI", tag, 3, 1)) + 8, 2**14)
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        pcreg.read(path)
+
+
 @pytest.mark.parametrize("tiled", [False, True])
 @pytest.mark.parametrize("place", [NORTH_UP, TURNED])
 def test_boxes_give_each_pixel_under_them_once(tmp_path, monkeypatch, place, tiled):
@@ -108,9 +138,18 @@ def test_units_come_from_the_crs_and_the_band(tmp_path, crs, unit, metres):
     assert crs[5:] in io.describe(path).crs_name
 
 
-def test_the_heights_are_found_among_named_bands(tmp_path):
-    bands = np.stack([heights() * 0, heights()])
-    path = model(tmp_path / "a.tif", bands, attributes={"descriptions": ["count", "idw"]})
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["count", "idw"],
+        ["Slope of DEM", "Elevation (m)"],
+        ["dtm_hillshade", "NorthSlopeDTM"],
+        ["Wake County"],
+    ],
+)
+def test_the_heights_are_found_by_the_names_of_the_bands(tmp_path, names):
+    bands = np.stack([heights() * 0, heights()])[-len(names) :]
+    path = model(tmp_path / "a.tif", bands, attributes={"descriptions": names})
     assert_on_plane(pcreg.read(path).points, 1200)
 
 
@@ -122,6 +161,7 @@ def test_the_heights_are_found_among_named_bands(tmp_path):
         (1, "u1", {}, "no heights.*hillshade"),
         (5, "u2", {}, "no heights.*5 bands"),
         (1, "f4", {"attributes": {"units": ["degrees"]}}, "no heights.*degrees"),
+        (1, "f4", {"attributes": {"descriptions": ["county_dem_point_counts"]}}, "map of count"),
         (1, "f4", {"place": None, "crs": None}, "where its pixels lie"),
     ],
 )

@@ -1,8 +1,10 @@
 """An elevation model, in GeoTIFF or any format of GDAL's, as a cloud: a point for each pixel's height."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -12,9 +14,9 @@ from jaxtyping import Float
 
 from pcreg.errors import InputError
 from pcreg.io.crs import crs_units, parse_crs
-from pcreg.io.formats.geotiff_windows import centres, windows
+from pcreg.io.formats.geotiff_windows import centres, require_small_blocks, windows
 from pcreg.io.frames import Frame
-from pcreg.io.rasters.drivers import open_any
+from pcreg.io.rasters.drivers import members, open_any
 from pcreg.io.records import Records
 from pcreg.io.sources.gdal import open_raster
 from pcreg.io.units import unit_named
@@ -25,9 +27,10 @@ _GDAL_SETTINGS = {
 }
 # Values that mark a void even where the file forgot to declare them.
 _USUAL_VOIDS = (-9999, -32767, -32768, -99999, -999999)
+_HEIGHT_WORDS = ("elevation", "height", "dem", "dtm", "dsm", "elev", "altitude")
+_OTHER_WORDS = ("separation", "difference", "slope", "aspect", "hillshade", "intensity", "count", "stdev")
 # Among several bands, the heights are the first of these. The last two are what PDAL's writers.gdal makes.
-_HEIGHT_BANDS = ("elevation", "height", "z", "dem", "dtm", "dsm", "idw", "mean")
-_OTHER_BANDS = ("separation", "slope", "aspect", "hillshade", "intensity", "count", "stdev")
+_HEIGHT_BANDS = (*_HEIGHT_WORDS, "z", "idw", "mean")
 _NO_LENGTHS = ("deg", "rad", "percent", "%")
 _QUIET_OPENING = Lock()  # Python's warning filters are shared by all threads
 
@@ -44,6 +47,7 @@ def opened(path: Path) -> Iterator[Any]:
 
     try:
         with open_raster(path, opening) as dataset:
+            require_small_blocks(path, dataset)
             yield dataset
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
         cause = str(error.__cause__ or error).partition("\n")[0][:200]
@@ -61,7 +65,7 @@ def height_band(path: Path, dataset: Any) -> int:
     bands = [band for band, colour in enumerate(colours) if colour != "alpha"]
     if not bands or {"red", "green", "blue", "palette"} & set(colours):
         raise refusal("a colour image")
-    labels = [(label or "").casefold() for label in dataset.descriptions]
+    labels = [_subject(label or "") for label in dataset.descriptions]
     named = [labels.index(label) for label in _HEIGHT_BANDS if label in labels]
     if len(bands) > 1 and not named:
         raise refusal(
@@ -71,13 +75,28 @@ def height_band(path: Path, dataset: Any) -> int:
     kind, unit = dataset.dtypes[band], dataset.units[band] or ""
     if kind.startswith("complex") or unit.casefold().startswith(_NO_LENGTHS):
         raise refusal(f"an image of {unit or kind} values")
-    if other := next((word for word in _OTHER_BANDS if word in labels[band]), None):
-        raise refusal(f"a map of {other}")
+    if labels[band] in _OTHER_WORDS:
+        raise refusal(f"a map of {labels[band]}")
     if kind in ("uint8", "int8") and dataset.scales[band] == 1:
         raise refusal("an image of bytes, such as a hillshade")
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
         raise InputError(f"{path} does not say where its pixels lie; it needs GeoTIFF tags or a world file")
     return band
+
+
+def _subject(label: str) -> str:
+    """What a band holds. The last telling word decides: north_slope_dtm is a model, and dtm_slope is not."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).casefold())
+    before_source = takewhile(lambda word: word not in ("of", "from"), words)
+    singular = [word.removesuffix("s") for word in before_source]
+    return next((w for w in reversed(singular) if w in _HEIGHT_WORDS + _OTHER_WORDS), label.casefold())
+
+
+def companions(path: Path) -> list[Path]:
+    """The files that GDAL reads with it, by whatever name: a world file, a CRS, a mask, a mosaic's tiles."""
+    with opened(path) as dataset:
+        listed = {Path(name) for name in dataset.files} - {path.absolute()}
+    return sorted(filter(Path.is_file, listed.union(members(path))))
 
 
 def count(path: Path) -> None:
@@ -112,7 +131,7 @@ def batches(path: Path, within: Float[np.ndarray, "*boxes 2 2"] | None = None) -
     """Only the pixels under the boxes are read, and each once."""
     with opened(path) as dataset:
         band, place = height_band(path, dataset), dataset.transform
-        for (left, top), wanted in windows(dataset, within):
+        for (left, top), wanted in windows(path, dataset, within):
             window = (top, top + wanted.shape[0]), (left, left + wanted.shape[1])
             heights = heights_in(dataset, band, window)
             wanted &= ~np.isnan(heights)
@@ -126,6 +145,10 @@ def heights_in(dataset: Any, band: int, window: Any) -> Float[np.ndarray, "rows 
     with np.errstate(invalid="ignore"):
         values = dataset.read(band + 1, window=window).astype(np.float64)
     is_void = dataset.read_masks(band + 1, window=window) == 0
+    # GDAL's mask leaves out an alpha band of floats, and any beside a no-data value.
+    for number, colour in enumerate(dataset.colorinterp, 1):
+        if colour.name == "alpha":
+            is_void |= dataset.read(number, window=window) == 0
     is_void |= ~(np.abs(values) < 1e30) | np.isin(values, _USUAL_VOIDS)
     values[is_void] = np.nan
     return values * dataset.scales[band] + dataset.offsets[band]

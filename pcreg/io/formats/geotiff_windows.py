@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 from math import isqrt
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from pcreg.errors import InputError
 from pcreg.io import cloud
+from pcreg.io.rasters.drivers import members
+from pcreg.io.sources import is_address
 
 MOST_PIXELS = 1e10  # in one box; as points they would fill 240 GB
+# What a header may claim: so much for any file, and so much more for each byte that it holds.
+_FREE_BLOCK_BYTES, _BLOCK_BYTES_A_BYTE = 64 * 2**20, 200
+_FREE_PIXELS, _PIXELS_A_BYTE = 25e6, 2000
 _EVERYWHERE = np.array([[-1e30, -1e30], [1e30, 1e30]])
 
 
@@ -25,8 +31,32 @@ def _through(affine: Any, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.
     return affine.a * u + affine.b * v + affine.c, affine.d * u + affine.e * v + affine.f
 
 
+def require_small_blocks(path: Path, dataset: Any) -> None:
+    """GDAL sets aside room for a whole block, of every band, before it looks at what the file holds."""
+    for (rows, columns), kind in set(zip(dataset.block_shapes, dataset.dtypes, strict=True)):
+        size = rows * columns * dataset.count * np.dtype(kind.replace("complex_int16", "i4")).itemsize
+        if size > _FREE_BLOCK_BYTES + _BLOCK_BYTES_A_BYTE * path.stat().st_size:
+            raise InputError(
+                f"{path} claims blocks of {columns:,} × {rows:,} pixels, far more than a file of its size "
+                "holds; if it is not damaged, save it again with gdal_translate -co TILED=YES"
+            )
+
+
+def require_few_pixels(path: Path, dataset: Any, pixels: float) -> None:
+    most = _FREE_PIXELS
+    if pixels > most:
+        parts = [path] if is_address(path) else {path.absolute(), *map(Path, dataset.files), *members(path)}
+        held = sum(part.stat().st_size for part in parts if part.exists())
+        most = min(MOST_PIXELS, most + _PIXELS_A_BYTE * held)
+    if pixels > most:
+        raise InputError(
+            f"{path}: {pixels:.2g} pixels would be read at once, and the limit for a raster of its size is "
+            f"{most:.2g}; cut out the part that you need with gdal_translate -projwin"
+        )
+
+
 def windows(
-    dataset: Any, within: Float[np.ndarray, "*boxes 2 2"] | None
+    path: Path, dataset: Any, within: Float[np.ndarray, "*boxes 2 2"] | None
 ) -> Iterator[tuple[Int[np.ndarray, "2"], Bool[np.ndarray, "rows columns"]]]:
     """Each window's first column and row, and which of its pixels have their centre in a box.
 
@@ -35,17 +65,13 @@ def windows(
     boxes = np.clip(_EVERYWHERE if within is None else within, *_EVERYWHERE).reshape(-1, 2, 2)
     boxes = boxes[(boxes[:, 0] < boxes[:, 1]).all(1)]
     spans, step = _pixel_spans(dataset, boxes), _window_size(dataset)
-    if (pixels := np.diff(spans, axis=1).prod(2, float).max(initial=0)) > MOST_PIXELS:
-        raise InputError(
-            f"{dataset.name}: {pixels:.2g} pixels would be read at once, and the limit is {MOST_PIXELS:.0g}; "
-            "cut out the part that you need with gdal_translate -projwin"
-        )
-    members = defaultdict(list)
+    require_few_pixels(path, dataset, np.diff(spans, axis=1).prod(2, float).max(initial=0))
+    boxes_in = defaultdict(list)
     for number in np.flatnonzero((spans[:, 0] < spans[:, 1]).all(1)):
         first, last = spans[number, 0] // step, (spans[number, 1] - 1) // step
         for row, column in product(range(first[1], last[1] + 1), range(first[0], last[0] + 1)):
-            members[row, column].append(number)
-    for (row, column), numbers in sorted(members.items()):
+            boxes_in[row, column].append(number)
+    for (row, column), numbers in sorted(boxes_in.items()):
         corner = step * (column, row)
         parts = spans[numbers].clip(corner, corner + step)
         start = parts[:, 0].min(0)
