@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ from pcreg.io.access import require_file
 from pcreg.io.areas import Areas
 from pcreg.io.crs import crs_label, parse_crs, plan_crs
 from pcreg.io.frames import Description
-from pcreg.io.text import read_text
+from pcreg.io.polygons import Ring, are_tangled, mended, polygon_of
+from pcreg.io.text import read_text, tidy
+from pcreg.io.units import FARTHEST
 
 # An edge that is straight in one CRS bends in another. Cut this short, it strays by about a millimetre.
 _EDGE_METRES, _EDGE_DEGREES = 200, 0.002
-_MOST_CUTS = 2000  # across one area, so that a whole country stays cheap
+_MOST_CUTS, _ALL_CUTS = 2000, 1_000_000  # of one area and of all, so that whole countries stay cheap
 _WITHOUT_AREA = ("Point", "MultiPoint", "LineString", "MultiLineString")
 _OTHER_FORMATS = (".shp", ".gpkg", ".kml", ".kmz", ".dxf", ".dwg", ".gml", ".zip")
 
@@ -28,14 +31,21 @@ def read_areas(path: str | Path, frame: Description) -> Areas:
 
     path = require_file(path)
     document = _document(path)
-    names, shapes, passed_over = [], [], []
+    outlines, passed_over = {}, []
     for name, geometry in _features(path, document):
         try:
-            parts = list(_polygons(geometry))
+            outlines[name] = list(_polygons(geometry))
         except (TypeError, ValueError, KeyError, OverflowError, RecursionError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise InputError(f"{path}: {name} is not a GeoJSON polygon: {cause}") from None
-        if parts:
+    if (rings := [ring for own in outlines.values() for part in own for ring in part]) and are_tangled(rings):
+        raise InputError(
+            f"{path}: its outlines cross thousands of times; list the corners of each ring in their order "
+            "around it"
+        )
+    names, shapes = [], []
+    for name, own in outlines.items():
+        if parts := [polygon for polygon in starmap(polygon_of, own) if polygon.area]:
             names.append(name)
             shapes.append(parts[0] if len(parts) == 1 else shapely.union_all(parts))
         else:
@@ -50,10 +60,11 @@ def read_areas(path: str | Path, frame: Description) -> Areas:
 def _document(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"{path} is not GeoJSON; convert it with `ogr2ogr areas.geojson {path.name}`")
+    content = read_text(path)[0]
     try:
-        document = json.loads(read_text(path)[0])
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not GeoJSON, or is cut short: {error}") from None
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not GeoJSON, or is cut short: {str(error).partition(';')[0]}") from None
     if not isinstance(document, dict) or "type" not in document:
         raise InputError(f"{path} is JSON but not GeoJSON: it names no type, such as FeatureCollection")
     return document
@@ -67,49 +78,34 @@ def _features(path: Path, document: dict[str, Any]) -> Iterator[tuple[str, Any]]
     for number, feature in enumerate(features, 1):
         properties = feature["properties"] if isinstance(feature.get("properties"), dict) else {}
         label = next((value for key, value in properties.items() if key.lower() == "name"), None)
-        name = f"area {number}" + (f" ({str(label)[:40]})" if label else "")
+        name = f"area {number}" + (f" ({tidy(str(label)[:40])})" if label else "")
         yield name, feature.get("geometry") if feature.get("type") == "Feature" else feature
 
 
-def _polygons(geometry: Any) -> Iterator[Any]:
-    import shapely
-
+def _polygons(geometry: Any) -> Iterator[list[Ring]]:
+    """The shell of each, and then its holes."""
     kind = None if geometry is None else geometry["type"]
     if kind == "GeometryCollection":
         for member in geometry["geometries"]:
             yield from _polygons(member)
     elif kind in ("Polygon", "MultiPolygon"):
-        for rings in filter(
-            None, [geometry["coordinates"]] if kind == "Polygon" else geometry["coordinates"]
-        ):
-            shell, *holes = map(_enclosed, rings)
-            polygon = shell.difference(shapely.union_all(holes)) if holes else shell
-            if polygon.area:
-                yield polygon
+        polygons = [geometry["coordinates"]] if kind == "Polygon" else geometry["coordinates"]
+        yield from (list(map(_ring, rings)) for rings in polygons if rings)
     elif kind is not None and kind not in _WITHOUT_AREA:
-        raise ValueError(f"its type is {kind!r}")
+        raise ValueError(f"its type is {kind!r:.40}")
 
 
-def _enclosed(ring: Any) -> Any:
-    """The ground inside a ring. One drawn by hand may be left open, or cross itself."""
-    import shapely
-
+def _ring(ring: Any) -> Ring:
+    """One drawn by hand may be left open."""
     try:
         corners = np.array([(x, y) for x, y, *_ in ring], np.float64)
     except (TypeError, ValueError):
-        raise ValueError("its coordinates must be a list of rings, each a list of [x, y]") from None
-    if len(corners) < 3 or not (np.abs(corners) < 1e30).all():
-        raise ValueError("a ring needs three corners or more, all finite")
-    return _mended(shapely.Polygon(np.r_[corners, corners[:1]]))
-
-
-def _mended(polygon: Any) -> Any:
-    import shapely
-
-    if polygon.is_valid:
-        return polygon
-    parts = shapely.get_parts(shapely.make_valid(polygon))
-    return shapely.union_all(parts[shapely.area(parts) > 0])
+        corners = None
+    if corners is None or corners.ndim > 2:
+        raise ValueError("its coordinates must be a list of rings, each a list of [x, y]")
+    if len(corners) < 3 or not (np.abs(corners) < FARTHEST).all():
+        raise ValueError(f"a ring needs three corners or more, all finite and below {FARTHEST:g}")
+    return np.r_[corners, corners[:1]]
 
 
 def _named_crs(path: Path, document: dict[str, Any]) -> Any:
@@ -174,11 +170,12 @@ def _projected(shapes: np.ndarray, source: Any, target: Any) -> np.ndarray:
 
     if source != target:
         edge = _EDGE_DEGREES if source.is_geographic else _EDGE_METRES
-        shapes = shapely.segmentize(shapes, np.maximum(edge, shapely.length(shapes) / _MOST_CUTS))
+        lengths = shapely.length(shapes)
+        shapes = shapely.segmentize(shapes, (lengths / _MOST_CUTS).clip(max(edge, lengths.sum() / _ALL_CUTS)))
     # An area beyond the projection's reach comes back infinite. It touches no tile, and is told so.
     return np.array(
         [
-            _mended(shape) if np.isfinite(shapely.get_coordinates(shape)).all() else shapely.Polygon()
+            mended(shape) if np.isfinite(shapely.get_coordinates(shape)).all() else shapely.Polygon()
             for shape in shapely.transform(shapes, project)
         ]
     )

@@ -13,6 +13,7 @@ class Unit(NamedTuple):
 
 
 METRE, FOOT, US_FOOT = Unit("m", 1.0), Unit("ft", 0.3048), Unit("US ft", 1200 / 3937)
+FARTHEST = 1e12  # no coordinate is larger, in any unit: the Earth is 4e10 mm round
 _SPELLINGS = {
     METRE: "m metre metres meter meters",
     FOOT: "ft foot feet intlft internationalfoot internationalfeet",

@@ -87,6 +87,13 @@ def test_a_ring_that_crosses_itself_keeps_both_halves(tmp_path):
     assert areas.contains(np.array([[0.2, 1], [1.8, 1], [1, 0.2]])).tolist() == [True, True, False]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scribble_holds_what_an_odd_number_of_its_edges_enclose(tmp_path, seed):
+    ring = scatter(40, seed=seed + 1)[:, :2]
+    areas = read(tmp_path, polygon(ring), None)
+    assert np.array_equal(areas.contains(POINTS), Outline(ring).contains_points(POINTS[:, :2]))
+
+
 def test_idle_areas_are_named_and_the_key_follows_the_polygons(tmp_path):
     document = collection(PARTS[0], polygon(ISLAND + 500), {"type": "Point", "coordinates": [0, 0]})
     document["features"][1]["properties"] = {"Name": "quarry"}
@@ -106,6 +113,9 @@ def test_idle_areas_are_named_and_the_key_follows_the_polygons(tmp_path):
         ({"type": "Polygon", "coordinates": [[0, 0], [1, 1], [1, 0]]}, None, "list of rings"),
         ({"type": "Polygon"}, None, "no 'coordinates'"),
         (polygon(SHELL * np.nan), None, "finite"),
+        (polygon(SHELL * 1e20), None, "below"),
+        (polygon(scatter(1000)[:, :2]), None, "cross thousands of times"),
+        pytest.param(f"[{'9' * 5000}]", None, "digits", id="5,000 digits"),
         (collection(MULTI, crs=named("EPSG:1")), None, "does not know"),
         (collection(MULTI, crs=named("EPSG:4326")), "EPSG:25832", "longitudes"),
         (collection(polygon(SHELL / 1e6), crs=named("EPSG:4326")), None, "record no CRS"),

@@ -99,6 +99,8 @@ def _contacts(bodies: list[Body]) -> set[str]:
 
 
 def _why_no_overlap(run: Run, abut: bool) -> str:
+    if any(piece.areas for body in run.bodies for piece in body.pieces):
+        return f"the {_noun(run)}s have no overlap outside the areas that {run.options.exclude} excludes"
     cause = f"the {_noun(run)}s {'only abut' if abut else 'overlap nowhere'}, so there is nothing to compare"
     if run.unreadable:
         return f"{cause}; {len(run.unreadable)} could not be read: {next(iter(run.unreadable.values()))}"
