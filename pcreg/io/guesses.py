@@ -14,7 +14,7 @@ _HIGHEST = 1e5  # metres; a z beyond this is no height
 
 
 def guessed(frame: Frame, points: Float[np.ndarray, "n 3"]) -> Frame:
-    if frame.wkt or frame.horizontal:
+    if frame.wkt or frame.horizontal or frame.geographic:
         return frame
     points = points[np.isfinite(points).all(1)]
     return replace(frame, geographic=_looks_like_degrees(points), geocentric=looks_geocentric(points))

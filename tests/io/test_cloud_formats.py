@@ -184,7 +184,7 @@ def test_cloudcompare_text_with_its_count(tmp_path):
     ("text", "cause"),
     [
         ("500000 5400000 12.5 7\n500001 5400000 12.5 8\n", "ambiguous"),
-        ("ncols 3\nnrows 1\n1.5 2 3\n", "grid"),
+        ("ncols 3\nnrows 1\n1.5 2 3\n", "not a raster"),
     ],
 )
 def test_text_that_could_be_misread_is_refused(tmp_path, text, cause):

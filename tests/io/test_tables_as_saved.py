@@ -145,3 +145,39 @@ def test_swapped_easting_and_northing_are_named(saved, cli):
     rows = np.random.default_rng(0).uniform(0, 100, (8, 3))
     text = "\n".join(",".join(map(str, row)) for row in np.c_[rows, rows[:, [1, 0, 2]]])
     assert "mirrored" in cli("fit", saved(text)).err
+
+
+@pytest.mark.parametrize("heading", ["Depth", "depth_m", "Water Depth (m)", "Z (depth)", "Tiefe"])
+def test_soundings_are_read_as_heights_and_written_back_as_depths(tmp_path, heading):
+    (path := tmp_path / "a.csv").write_text(f"Easting,Northing,{heading},beam\n500,20,12.5,a\n510,30,0,b\n")
+    assert io.read(path).points[:, 2].tolist() == io.read_control(path).points[:, 2].tolist() == [-12.5, 0]
+    lift = np.eye(4) + 0.25 * np.eye(4, k=1) * [0, 0, 0, 1]
+    moved = io.write_moved(path, tmp_path / "b.csv", lift).path
+    assert moved.read_text() == path.read_text().replace("12.5", "12.25").replace(",0,", ",-0.25,")
+    assert "depths became heights" in io.write_moved(path, tmp_path / "b.ply", lift).notes[-1]
+
+
+def test_a_height_rules_over_a_depth_and_negative_depths_are_named(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,y,depth,Ground Elevation\n500,20,12.5,3\n")
+    assert io.read_control(path).points[0, 2] == 3
+    path.write_text("x,y,depth\n500,20,-12.5\n")
+    assert "mostly negative" in io.read_control(path).notes[0]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "lon,lat,h",
+        "gps_lat,gps_lon,alt",
+        "Lat N,Lon E,Z",
+        "X (deg),Y (deg),Z",
+        "x [°],y [°],z",
+        "x,y,z\ndeg,deg,m",
+    ],
+)
+def test_headings_that_say_degrees_are_refused_as_such(tmp_path, header):
+    """The ground is level, so its values would not tell."""
+    (path := tmp_path / "a.csv").write_text(f"{header}\n9.1,48.2,3\n9.2,48.3,3\n", "utf-8")
+    for use in (io.read_control, lambda path: io.require_one_frame({"a.csv": io.describe(path)})):
+        with pytest.raises(InputError, match="in degrees of longitude"):
+            use(path)

@@ -45,6 +45,8 @@ def frame(path: Path) -> Frame:
     x, z = (unit_in(headings[layout.columns[axis]]) if headings else None for axis in "xz")
     doubts = tuple(note.removeprefix(f"{path}: ") for note in layout.table.notes)
     assumed = (f"only its heights name a unit; taking {z.name} for x and y too",) if z and not x else ()
+    if layout.in_degrees:
+        return Frame(geographic=True, warnings=doubts)
     points = layout.first_points[np.isfinite(layout.first_points).all(1)]
     if could_be_degrees(points):  # but so could a scanner's first column, so more lines must tell
         points = next(batches(path)).points
@@ -130,6 +132,8 @@ def rewrite(path: Path, output: Path, motion: Motion) -> list[str]:
                 np.stack([r.columns[name] for name in changing], 1)
                 for r in (records, records.moved_by(motion))
             )
+            if layout.has_depths:
+                old[:, 2], new[:, 2] = 0 - old[:, 2], 0 - new[:, 2]
             changed = (old != new) & np.isfinite(new)
             for index, values, flags in zip(point_lines, new.tolist(), changed.tolist(), strict=True):
                 cells = {

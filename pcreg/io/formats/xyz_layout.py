@@ -1,5 +1,6 @@
 """Working out from its first lines how a text cloud is laid out."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from pcreg.errors import InputError
 from pcreg.io import fields, text
 from pcreg.io.records import Records
-from pcreg.io.tables.coordinates import find_columns
+from pcreg.io.tables.coordinates import Columns, find_columns
 from pcreg.io.tables.table import SAMPLE_LINES, Table, parse_table
 
 _SAMPLE_CHARACTERS = 2**18
@@ -30,6 +31,8 @@ class TextLayout:
     claimed: int
     notes: tuple[str, ...]
     first_points: Float[np.ndarray, "n 3"]
+    has_depths: bool  # which are read as heights, and written back as depths
+    in_degrees: bool
 
     @property
     def decimal_comma(self) -> bool:
@@ -43,6 +46,8 @@ class TextLayout:
 
     def records(self, values: np.ndarray) -> Records:
         columns = dict(zip(self.columns, values.T, strict=True))
+        if self.has_depths:
+            columns["z"] = 0 - columns["z"]
         colours = fields.find(columns, *fields.COLOURS)
         if all(np.isin(columns[name], np.arange(256)).all() for name in colours):
             columns |= {name: columns[name].astype(np.uint8) for name in colours}
@@ -68,7 +73,8 @@ def sniff(path: Path) -> TextLayout:
         for column in range(width)
         if 2 * sum(text.is_value(cell) for cell in table.texts(column)) > len(table.rows)
     ]
-    positions = _positions(table, numeric)
+    found = _positions(table, numeric)
+    positions = found.coordinates
     others = [column for column in numeric if column not in positions]
     if table.header is None and others and others[0] < positions[0]:
         table.notes.append(f"{path}: it has no header; taking its first column, of whole numbers, as ids")
@@ -83,21 +89,29 @@ def sniff(path: Path) -> TextLayout:
     counts = [line.strip() for line in lines[: first_line - 1] if is_pts and line.strip().isdecimal()]
     columns = dict(zip(names, positions + others, strict=True))
     claimed = int(counts[-1][:30]) if counts else 0
-    notes = (*table.notes, *lost)
+    notes = (*table.notes, *lost, *["its depths became heights, which count upwards"] * len(found.depths))
     return TextLayout(
-        replace(table, rows=[]), columns, width, first_line, is_pts, claimed, notes, first_points
+        replace(table, rows=[]),
+        columns,
+        width,
+        first_line,
+        is_pts,
+        claimed,
+        notes,
+        first_points,
+        bool(found.depths),
+        found.in_degrees,
     )
 
 
-def _positions(table: Table, numeric: list[int]) -> list[int]:
+def _positions(table: Table, numeric: list[int]) -> Columns:
     suffix = table.path.suffix.lower()
     if table.header is not None or suffix not in _POSITION_FIRST or len(numeric) < 3:
-        return find_columns(table, frames=1).coordinates
-    try:
-        found = find_columns(replace(table, notes=[]), frames=1).coordinates
-    except InputError:
-        return numeric[:3]
-    return found if suffix == ".xyz" else numeric[:3]
+        return find_columns(table, frames=1)
+    with suppress(InputError):
+        if suffix == ".xyz":
+            return find_columns(replace(table, notes=[]), frames=1)
+    return Columns(numeric[:3], {})
 
 
 def _names(table: Table, positions: list[int], others: list[int], is_pts: bool) -> list[str]:

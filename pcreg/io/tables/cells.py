@@ -1,23 +1,19 @@
 """The columns that tables of ties, control and targets have in common."""
 
-import re
-import unicodedata
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pcreg.io.tables.coordinates import Columns, is_check
 from pcreg.io.tables.table import Table
+from pcreg.io.text import tidy
+
+# Their squares must stay far within the range of a float, in any unit.
+SIGMAS = 1e-12, 1e12
 
 
 def loose_id(name: str) -> str:
     """A spreadsheet drops the zeros of "007", and people vary the case. Neither counts unless it must."""
     return (name.lstrip("0") or "0") if name.isdigit() else name.casefold()
-
-
-def tidy(cell: str) -> str:
-    """With single spaces, and none of the control characters that would act on a terminal."""
-    return unicodedata.normalize("NFC", " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", cell).split()))
 
 
 def ids_of(table: Table, columns: Columns) -> list[str]:
@@ -50,4 +46,8 @@ def positive(table: Table, columns: Columns, name: str) -> Float[np.ndarray, " n
     wrong, least = (values < 0, "zero or more") if name == "weight" else (values <= 0, "more than zero")
     if wrong.any():
         raise table.error(f"the {name} must be {least}", table.rows[wrong.argmax()])
+    if name == "sigma" and (absurd := (values < SIGMAS[0]) | (values > SIGMAS[1])).any():
+        raise table.error(
+            f"the sigma must be from {SIGMAS[0]:g} to {SIGMAS[1]:g}", table.rows[absurd.argmax()]
+        )
     return values

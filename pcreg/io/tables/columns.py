@@ -35,9 +35,11 @@ _OTHERS = _by_word(
         "type": "type",
         "pair": "pair pairid pairname problem",
         "sigma": "sigma sd std stdev stddev accuracy precision sigmaz sdz stdz sigmah",
-        "degrees": "lat latitude lon long lng longitude",
     }
 )
+_DEPTHS = {"depth", "depths", "sounding", "soundings", "tiefe", "profondeur", "profundidad"}
+_ON_THE_GLOBE = {"lat", "latitude", "lon", "long", "lng", "longitude", "latitud", "longitud"}
+_ANGLE_UNITS = {"deg", "degs", "degree", "degrees", "dd", "rad", "radians"}
 _FILLERS = {"m", "ft", "mm", "cm", "usft", "ftus", "metres", "meters", "feet", "coord", "coordinate", "pos"}
 _SHORT_UNITS = {"ift": "ft", "sft": "usft", "surveyft": "usft", "surveyfeet": "usft"}
 _NOT_POSITIONS = {
@@ -63,15 +65,19 @@ class Heading(NamedTuple):
     meaning: str
     side: str = ""
     qualified: bool = False
+    downward: bool = False  # a z that holds depths
 
 
 def heading_of(text: str) -> Heading:
     text = unicodedata.normalize("NFKD", text[:200]).encode("ascii", "ignore").decode()
+    downward = not _DEPTHS.isdisjoint(_words(text))
     bracketed = [word for word in _BRACKETS.findall(text.casefold()) if word in _SIDES and len(word) > 1]
     text = _BRACKETS.sub(" ", text)
     if fields.plain(text) in {name for spelling in fields.NORMALS for name in spelling}:
         return Heading("")
-    words = [word for word in _words(text) if word not in _FILLERS] + bracketed
+    words = ["z" if w in _DEPTHS else w for w in _words(text) if w not in _FILLERS] + bracketed
+    if _ON_THE_GLOBE.intersection(words):
+        return Heading("degrees")
     if other := _OTHERS.get("".join(words)):
         return Heading(other)
     if len(words) == 1 and words[0] not in _AXES:
@@ -80,7 +86,8 @@ def heading_of(text: str) -> Heading:
     rest = [word for word in words if word not in _AXES]
     if len(set(axes)) != 1 or _NOT_POSITIONS.intersection(rest) or len(rest) > 2:
         return Heading("")
-    return Heading(axes[0], next((_SIDES[word] for word in rest if word in _SIDES), ""), bool(rest))
+    side = next((_SIDES[word] for word in rest if word in _SIDES), "")
+    return Heading(axes[0], side, bool(rest), downward and axes[0] == "z")
 
 
 def _unglued(word: str) -> list[str]:
@@ -133,6 +140,11 @@ def unit_in(text: str) -> Unit | None:
     # The longest phrase first, since "US survey feet" ends in another unit's name.
     phrases = ("".join(words[first : first + n]) for n in (3, 2, 1) for first in range(len(words)))
     return next(filter(None, (unit_named(_SHORT_UNITS.get(phrase, phrase)) for phrase in phrases)), None)
+
+
+def names_an_angle(text: str) -> bool:
+    """As in "X (deg)", "y_dd" or "Easting [°]"."""
+    return "°" in text or not _ANGLE_UNITS.isdisjoint(_words(text[:200]))
 
 
 def _words(text: str) -> list[str]:

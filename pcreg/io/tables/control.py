@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pcreg.io.tables.cells import checks_of, ids_of, positive, tidy
+from pcreg.io.tables.cells import checks_of, ids_of, positive
 from pcreg.io.tables.coordinates import Columns, find_columns
 from pcreg.io.tables.lengths import HeadedUnits
 from pcreg.io.tables.table import Table, read_table
+from pcreg.io.text import tidy
 from pcreg.io.units import METRE
 
 
@@ -33,7 +34,7 @@ def read_control(path: str | Path) -> Control:
     """Rows at one position are one point, as in a list that repeats each point for every photograph."""
     table = read_table(path)
     columns = find_columns(table, frames=1)
-    written, sigma = table.numbers(columns.coordinates), positive(table, columns, "sigma")
+    written, sigma = columns.points(table), positive(table, columns, "sigma")
     units, checks = HeadedUnits.of(table, columns), checks_of(table, columns)
     if sigma is not None and (own := units.sigma):
         units = units._replace(sigma=(unit := units.up or (METRE if own.name in ("mm", "cm") else own)))

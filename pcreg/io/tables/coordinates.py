@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from jaxtyping import Float
+
 from pcreg.io import fields, text
-from pcreg.io.tables.columns import Heading, heading_of, unit_in
+from pcreg.io.tables.columns import Heading, heading_of, names_an_angle, unit_in
 from pcreg.io.tables.table import Table
+from pcreg.io.units import FARTHEST
 
 _IS_CHECK = dict.fromkeys(("", "control", "ctrl", "gcp", "groundcontrol", "tie"), False)
 _IS_CHECK |= dict.fromkeys(("check", "chk"), True)
+_IN_DEGREES = "it is in degrees of longitude and latitude; convert it to map coordinates first"
 _TIES_HEADER = "source_x source_y source_z target_x target_y target_z"
 
 
@@ -17,6 +22,17 @@ class Columns:
 
     coordinates: list[int]
     others: dict[str, int]
+    depths: tuple[int, ...] = ()  # those of the coordinates that count downwards
+    in_degrees: bool = False
+
+    def points(self, table: Table) -> Float[np.ndarray, "rows coordinates"]:
+        """With z up."""
+        if self.in_degrees:
+            raise table.error(_IN_DEGREES)
+        values = table.numbers(self.coordinates)
+        if (huge := np.abs(values).max(1) > FARTHEST).any():
+            raise table.error(f"a coordinate is over {FARTHEST:g}", table.rows[huge.argmax()])
+        return np.where(np.isin(self.coordinates, self.depths), 0 - values, values)
 
 
 def find_columns(table: Table, frames: int) -> Columns:
@@ -25,7 +41,7 @@ def find_columns(table: Table, frames: int) -> Columns:
         return _by_order(table, frames)
     headings = [heading_of(name) for name in table.header]
     if sum(heading.meaning == "degrees" for heading in headings) >= 2 and not _on_axis(headings, "x"):
-        raise table.error("it is in degrees of longitude and latitude; convert it to map coordinates first")
+        raise table.error(_IN_DEGREES)
     triples = [_axis_columns(table, headings, axis, frames) for axis in "xyz"]
     coordinates = [triple[frame] for frame in range(frames) for triple in triples]
     names = [table.header[column] for column in coordinates]
@@ -49,7 +65,15 @@ def find_columns(table: Table, frames: int) -> Columns:
     first = table.texts(0)
     if 0 not in (*coordinates, *others.values()) and all(first) and len(set(first)) == len(first):
         others.setdefault("id", 0)
-    return Columns(coordinates, others)
+    depths = tuple(column for column in coordinates if headings[column].downward)
+    table.notes += [
+        f"{table.path}: {table.header[column]} is mostly negative, and was taken to count downwards all the "
+        "same; if it holds heights, head it Z"
+        for column in depths
+        if 2 * sum((text.number_in(cell) or [0])[0] < 0 for cell in table.texts(column)) > len(table.rows)
+    ]
+    labels = (f"{table.header[c]} {table.units.cell(c) if table.units else ''}" for c in triples[0])
+    return Columns(coordinates, others, depths, any(map(names_an_angle, labels)))
 
 
 def _on_axis(headings: list[Heading], axis: str) -> list[int]:
@@ -58,6 +82,8 @@ def _on_axis(headings: list[Heading], axis: str) -> list[int]:
 
 def _axis_columns(table: Table, headings: list[Heading], axis: str, frames: int) -> list[int]:
     header, found = table.header or [], _on_axis(headings, axis)
+    if len(heights := [column for column in found if not headings[column].downward]) >= frames:
+        found = heights
     narrowings = (
         found,
         [

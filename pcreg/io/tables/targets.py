@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,18 @@ from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError, listed
 from pcreg.io import fields, text
-from pcreg.io.tables.cells import checks_of, filled, loose_id, positive
+from pcreg.io.tables.cells import SIGMAS, checks_of, filled, loose_id, positive
 from pcreg.io.tables.columns import heading_of
 from pcreg.io.tables.coordinates import Columns, find_columns
 from pcreg.io.tables.lengths import HeadedUnits
 from pcreg.io.tables.table import Table, read_table
+from pcreg.io.units import FARTHEST
 
 SURVEYED = "control"  # the scan name of the rows that hold the targets' surveyed coordinates
 # In the order in which they are believed, when a table has several.
 _SCAN_WORDS = ("scan", "scanworld", "scanpos", "scanposition", "setup", "station", "tile", "file", "cloud")
 _TARGET_WORDS = ("target", "sphere", "marker", "reflector", "tiepoint", "point", "")
 _NAME_ENDINGS = ("id", "name", "label", "no", "nr", "number", "")
-_LARGEST = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +54,7 @@ def holds_targets(table: Table) -> bool:
 def targets_in(table: Table) -> TargetTable:
     columns = _by_order(table) if table.header is None else _by_heading(table, table.header)
     scans, given = (filled(table, columns.others[name], name) for name in ("scan", "id"))
-    points, sigma = table.numbers(columns.coordinates), positive(table, columns, "sigma")
-    if (huge := np.abs(points).max(1) > _LARGEST).any():
-        raise table.error(f"a coordinate is over {_LARGEST:g}", table.rows[huge.argmax()])
+    points, sigma = columns.points(table), positive(table, columns, "sigma")
     if (
         sigma is not None
         and (odd := (sigma > 1e6 * np.median(sigma)) | (sigma < 1e-6 * np.median(sigma))).any()
@@ -95,9 +93,11 @@ def targets_from(seen: Mapping[Any, Any]) -> TargetTable:
         raise InputError(
             "targets must be the path of a table, or {scan: {id: (x, y, z)}}, with sigma on all or none"
         )
-    if (wrong := ~(np.abs(values) < _LARGEST).all(1) | (values[:, 3:] <= 0).any(1)).any():
+    if (wrong := ~(np.abs(values) < FARTHEST).all(1) | (values[:, 3:] < SIGMAS[0]).any(1)).any():
         scan, name, _ = rows[wrong.argmax()]
-        raise InputError(f"{name} in {scan} needs finite coordinates, and a sigma above 0 if it has one")
+        raise InputError(
+            f"{name} in {scan} needs finite coordinates, and a sigma of {SIGMAS[0]:g} or more if it has one"
+        )
     sigma = values[:, 3] if values.shape[1] == 4 else None
     return TargetTable(
         [r[0] for r in rows], [r[1] for r in rows], values[:, :3], sigma, np.zeros(len(rows), bool)
@@ -119,7 +119,7 @@ def _by_heading(table: Table, header: list[str]) -> Columns:
             f"no column is headed as the {'scan' if scan is None else 'id'}; its headings are "
             f"{', '.join(header)[:300]}, and they should include scan id x y z"
         )
-    return Columns(columns.coordinates, columns.others | {"scan": scan, "id": name})
+    return replace(columns, others=columns.others | {"scan": scan, "id": name})
 
 
 def _by_order(table: Table) -> Columns:

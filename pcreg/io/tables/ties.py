@@ -45,7 +45,7 @@ def _table_of_points(path: str | Path) -> Table:
 
 def _ties_in(table: Table) -> Ties:
     columns = find_columns(table, frames=2)
-    values, pairs = table.numbers(columns.coordinates), None
+    values, pairs = columns.points(table), None
     if "pair" in columns.others:
         pairs = filled(table, columns.others["pair"], "pair")
     weights = _weights(table, columns)
@@ -110,7 +110,7 @@ def _read_list(path: str | Path) -> _PointList:
         return _PointList(points, np.zeros(len(points), bool))
     table = read_table(path)
     columns = find_columns(table, frames=1)
-    points, weights = table.numbers(columns.coordinates), _weights(table, columns)
+    points, weights = columns.points(table), _weights(table, columns)
     if len(set(filter(None, map(table.unit_of, columns.coordinates)))) > 1:
         table.notes.append(f"{path}: the headings name different units; the values are taken as written")
     has_ids = "id" in columns.others and any(table.texts(columns.others["id"]))

@@ -48,7 +48,7 @@ def meaning_of(heading: str) -> str:
     if known := _MEANINGS.get(fields.plain(_UNIT.sub("", heading[:200]))):
         return known
     axis = columns.heading_of(heading)
-    return axis.meaning if axis.meaning in ("x", "y", "z") and not axis.qualified else ""
+    return axis.meaning if axis.meaning in ("x", "y", "z") and not (axis.qualified or axis.downward) else ""
 
 
 def columns_of(headings: Sequence[str]) -> dict[str, int]:
