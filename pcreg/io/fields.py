@@ -11,11 +11,28 @@ NORMALS = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"), ("nornormalx",
 COLOURS = (("red", "green", "blue"), ("r", "g", "b"), ("diffusered", "diffusegreen", "diffuseblue"))
 POSITIONS = (("x", "y", "z"),)
 WAVEFORM_DIRECTION = ("xt", "yt", "zt")
+# The standard fields of LAS, each with what PDAL, CloudCompare, LAStools and E57 also call it.
+_SYNONYMS = {
+    "gps_time": ("time", "timestamp"),
+    "classification": ("class",),
+    "point_source_id": ("sourceid", "pointsource", "flightline"),
+    "scanner_channel": ("scanchannel",),
+    "scan_angle": ("scananglerank",),
+    "number_of_returns": ("returncount", "numreturns"),
+    "scan_direction_flag": ("scandirection",),
+    "edge_of_flight_line": ("flightlineedge",),
+    "nir": ("infrared", "nearinfrared"),
+}
 
 
 def plain(name: str) -> str:
     """One spelling for `scalar_Gps_Time`, `GpsTime` and `gps_time`."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold()).removeprefix("scalar")
+
+
+def spellings_of(field: str) -> tuple[tuple[str], ...]:
+    """Of a standard field of LAS, its own first."""
+    return tuple((name,) for name in (plain(field), *_SYNONYMS.get(field, ())))
 
 
 def find(names: Iterable[str], *spellings: tuple[str, ...]) -> tuple[str, ...]:

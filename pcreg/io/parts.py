@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pcreg.io import fields
+from pcreg.io.frames import Description
 from pcreg.io.records import Records
 
 # Positions stay float32 only if that moves none by more than this, nor by a millionth of the cloud's size.
@@ -16,11 +17,13 @@ class Parts:
 
     `blank` has no rows, and the columns and types that every part is given. `low` and `high` bound the
     `finite` points. `ranges` spans each column's finite values and zero, and `fractional` names the
-    columns that hold anything but whole numbers.
+    columns that hold anything but whole numbers. `source` describes the file that the points come from.
     """
 
-    def __init__(self, make: Callable[[], Iterator[Records]], single: bool) -> None:
-        self._make = make
+    def __init__(
+        self, make: Callable[[], Iterator[Records]], single: bool, source: Description | None = None
+    ) -> None:
+        self._make, self.source = make, source
         self.count = self.finite = 0
         self.low, self.high = np.full(3, np.inf), np.full(3, -np.inf)
         self.ranges: dict[str, tuple[float, float]] = {}

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from pcreg.errors import InputError
 from pcreg.io import cloud, fields
 from pcreg.io.motion import Motion, Vectors, moved, turned_normals
+from pcreg.io.splats import moved_splats, splat_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,10 @@ class Records:
 
     def column(self, *spellings: str) -> np.ndarray | None:
         return next((self.columns[name] for name in self.names(*zip(spellings, strict=True))), None)
+
+    def standard(self, field: str) -> np.ndarray | None:
+        """The column that holds this standard field of LAS, under any of its names."""
+        return next((self.columns[name] for name in self.names(*fields.spellings_of(field))), None)
 
     def vectors(self, *spellings: tuple[str, ...]) -> Vectors | None:
         if not (names := self.names(*spellings)):
@@ -79,13 +84,14 @@ class Records:
 
     def chunk(self, classes: Collection[int] | None = None) -> cloud.Chunk:
         points, usable = self.points, self.located
-        if (classification := self.column("classification", "class")) is not None:
+        usable &= (points[:, 0] != 0) | (points[:, 1] != 0) | (points[:, 2] != 0)  # a ray with no return
+        if (classification := self.standard("classification")) is not None:
             classification = _whole(classification, np.uint8)
             usable &= cloud.usable_classes(classes)[classification]
         if (withheld := self.column("withheld")) is not None:
             usable &= withheld == 0
-        source_id, times = self.column("pointsourceid"), self.column("gpstime")
-        channel = self.column("scannerchannel", "scanchannel")
+        source_id, times = self.standard("point_source_id"), self.standard("gps_time")
+        channel = self.standard("scanner_channel")
         return cloud.Chunk(
             points,
             usable,
@@ -99,18 +105,27 @@ class Records:
     def moved_by(self, motion: Motion) -> "Records":
         chunk, normals = motion.timed(self.chunk()), self.vectors(*fields.NORMALS)
         points, directions = chunk.points, self.vectors(fields.WAVEFORM_DIRECTION)
+        splats = {name: _floats(self.columns[name]) for name in splat_columns(self.columns) if motion.turns}
         for rows, correction in motion.groups(motion.owners(chunk)):
             points[rows], matrix = correction.move(points[rows], chunk.times_of(rows)), correction.matrix
             if normals is not None:
                 normals[rows] = turned_normals(matrix, normals[rows])
             if directions is not None:
                 directions[rows] = moved(matrix * [1, 1, 1, 0], directions[rows])
-        columns = self.columns | dict(zip(self.names(*fields.POSITIONS), points.T, strict=True))
+            if splats and len(points):
+                with np.errstate(over="ignore", invalid="ignore"):
+                    for name, values in moved_splats(matrix, {n: v[rows] for n, v in splats.items()}).items():
+                        splats[name][rows] = values
+        columns, turned = (
+            self.columns | dict(zip(self.names(*fields.POSITIONS), points.T, strict=True)),
+            splats,
+        )
         for spellings, vectors in ((fields.NORMALS, normals), ((fields.WAVEFORM_DIRECTION,), directions)):
             if vectors is not None and motion.turns:
-                for name, values in zip(self.names(*spellings), vectors.T, strict=True):
-                    with np.errstate(over="ignore"):
-                        columns[name] = values.astype(np.result_type(columns[name].dtype, np.float32))
+                turned |= zip(self.names(*spellings), vectors.T, strict=True)
+        with np.errstate(over="ignore"):
+            for name, values in turned.items():
+                columns[name] = values.astype(np.result_type(columns[name].dtype, np.float32))
         return replace(self, columns=columns)
 
     def like(self, other: "Records") -> "Records":

@@ -7,6 +7,8 @@ from pye57 import libe57
 
 from pcreg import io
 from pcreg.io.formats.scans import distinct_names, scans_in
+from pcreg.survey.options import Options
+from pcreg.survey.run import start_run
 
 NEAR = scatter(50, 0).astype(np.float32).astype(float)
 POSES = [motion((0, 0, 40 * n), (30 * n, 5, 1), np.zeros(3)) for n in range(3)]
@@ -65,3 +67,19 @@ def test_e57_intensity_reaches_las_intensity(tmp_path, low, high):
         file.write_scan_raw(columns(NEAR) | {"intensity": low + shares * (high - low)})
     written = io.write_moved(tmp_path / "in.e57", tmp_path / "out.las", np.eye(4))
     close(laspy.read(written.path).intensity, shares * 65535, 1)
+
+
+def test_rays_with_no_return_are_no_points_even_with_no_flag(tmp_path):
+    padded = np.r_[np.zeros((7, 3)), NEAR]
+    close(io.read(e57_file(tmp_path / "a.e57", padded, POSES[1:2])).points, moved(POSES[1], NEAR), 1e-8)
+    np.save(tmp_path / "a.npy", padded)
+    assert next(io.stream(tmp_path / "a.npy")).usable.tolist() == [False] * 7 + [True] * len(NEAR)
+
+
+def test_a_scan_answers_to_its_name_as_the_file_spells_it(tmp_path):
+    with pye57.E57(str(tmp_path / "site.e57"), "w") as file:
+        for name in ("1/F east", "2/F east", "F east"):
+            file.write_scan_raw(columns(NEAR), name=name)
+    with start_run(tmp_path / "site.e57", tmp_path / "out", Options(), None) as run:
+        for name in ("2/F east", "2/f EAST", "2_F east", "site.e57:2/F east"):
+            assert run.find(name, "a table") == [1]

@@ -14,6 +14,7 @@ from pye57.utils import convert_spherical_to_cartesian, get_fields
 from pcreg.errors import InputError
 from pcreg.io import cloud, fields
 from pcreg.io.access import damage_reported, require_count
+from pcreg.io.clock import STANDARD_EPOCH
 from pcreg.io.crs import parse_crs
 from pcreg.io.formats.e57_poses import copy_with_poses_moved
 from pcreg.io.formats.scans import Scan, distinct_names
@@ -21,6 +22,7 @@ from pcreg.io.frames import Frame
 from pcreg.io.motion import Matrix, Motion, distortion, moved, pose_matrix, turned_normals
 from pcreg.io.records import Records
 from pcreg.io.sources import local_copy
+from pcreg.io.text import tidy
 from pcreg.io.units import METRE
 
 _CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ", "cartesianInvalidState")
@@ -67,8 +69,8 @@ def count(path: Path) -> int:
 
 def scans(path: Path) -> list[Scan]:
     with _opened(path) as (_, nodes):
-        names = distinct_names([_text(node, "name") for node in nodes])
-        return [Scan(name, _pose(node)) for name, node in zip(names, nodes, strict=True)]
+        labels = [tidy(_text(node, "name")) for node in nodes]
+        return list(map(Scan, distinct_names(labels), map(_pose, nodes), labels))
 
 
 def _text(parent: Any, name: str) -> str:
@@ -94,6 +96,7 @@ def _local_batches(path: Path, image: Any, scan: Any) -> Iterator[tuple[np.ndarr
     system = next((s for s in (_CARTESIAN, _SPHERICAL) if set(s[:3]) <= set(names)), None)
     if system is None:
         raise InputError(f"{path} has a scan with neither Cartesian nor spherical coordinates")
+    ranges = system[: 3 if system is _CARTESIAN else 1]
     capacity, buffers = min(total, cloud.CHUNK_POINTS), libe57.VectorSourceDestBuffer()
     arrays = {name: np.empty(capacity) for name in names}
     for name, array in arrays.items():
@@ -102,7 +105,11 @@ def _local_batches(path: Path, image: Any, scan: Any) -> Iterator[tuple[np.ndarr
     try:
         while seen < total and (got := reader.read()):
             seen += got
-            valid = np.flatnonzero(arrays[system[3]][:got] == 0) if system[3] in arrays else np.arange(got)
+            # Many writers set no flag on a ray with no return, and store it at the scanner.
+            has_return = np.any([np.abs(arrays[n][:got]) > _half_step(prototype[n]) for n in ranges], 0)
+            valid = np.flatnonzero(
+                has_return & (arrays[system[3]][:got] == 0 if system[3] in arrays else True)
+            )
             local = np.stack([arrays[name][valid] for name in system[:3]], 1)
             others = {
                 _RENAMED.get(name, name): array[valid].astype(_smallest_type(prototype[name]))
@@ -113,6 +120,10 @@ def _local_batches(path: Path, image: Any, scan: Any) -> Iterator[tuple[np.ndarr
     finally:
         reader.close()
     require_count(path, total, seen)
+
+
+def _half_step(node: Any) -> float:
+    return abs(node.scale()) / 2 if isinstance(node, libe57.ScaledIntegerNode) else 0.0
 
 
 def _smallest_type(node: Any) -> Any:
@@ -136,7 +147,18 @@ def batches(path: Path) -> Iterator[Records]:
             for local, others in _local_batches(path, image, scan):
                 if "intensity" in others:
                     others |= _usual_intensity(scan, others["intensity"])
-                yield _placed(scan, number, local, others)
+                yield _placed(scan, number, local, _in_usual_terms(scan, others))
+
+
+def _in_usual_terms(scan: Any, others: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With returns counted from 1, and times from the start of the scan as adjusted standard time."""
+    if "returnIndex" in others:
+        others["return_number"] = others.pop("returnIndex").astype(np.int32) + 1
+    start = "acquisitionStart/dateTimeValue"
+    is_dated = scan.isDefined(start) and isinstance(scan[start], _NUMBERS) and _number(scan[start]) > 0
+    if "timeStamp" in others and is_dated:
+        others["gps_time"] = others["timeStamp"] + np.float64(_number(scan[start]) - STANDARD_EPOCH)
+    return others
 
 
 def _usual_intensity(scan: Any, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from pcreg.io.sources import as_source
 class Scan(NamedTuple):
     name: str
     pose: Float[np.ndarray, "4 4"]  # from the scanner's frame to the file's; its shift is the station
+    label: str = ""  # as the file has it, which is how the scanner's software writes it in a table
 
 
 def scans_in(path: str | Path) -> list[Scan]:

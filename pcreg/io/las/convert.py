@@ -13,15 +13,20 @@ from jaxtyping import Float
 from pcreg.errors import InputError
 from pcreg.io import fields
 from pcreg.io.access import damage_reported
+from pcreg.io.clock import kind_of
+from pcreg.io.crs import las_wkt
 from pcreg.io.las.compression import Watched
+from pcreg.io.las.georeference import WKT
 from pcreg.io.las.layout import read_layout
 from pcreg.io.las.points import positions, raw_chunks
+from pcreg.io.las.upgrade import DEGREES_A_STEP
 from pcreg.io.parts import Parts
 from pcreg.io.records import Records
 
 _HEADER_LOST = "the CRS and the other header records of the LAS file have no place in this format"
 # One VLR holds at most this many descriptions.
 _MOST_EXTRA_BYTES = 341
+_TIME = fields.spellings_of("gps_time")
 _INTENSITY_SCALES = ((0, 1), (0, 255), (-2048, 2047), (0, 65535))
 
 
@@ -49,11 +54,14 @@ def batches(path: Path) -> Iterator[Records]:
 def save(parts: Parts, _: None, path: Path, suffix: str) -> list[str]:
     """LAS 1.4. An attribute goes in the standard field of its name if it fits, or else in extra bytes."""
     colours = parts.blank.names(*fields.COLOURS)
-    in_bytes = colours if all(parts.blank.columns[name].dtype == np.uint8 for name in colours) else ()
-    header = laspy.LasHeader(version="1.4", point_format=7 if colours else 6)
+    has_infrared = parts.blank.standard("nir") is not None
+    header = laspy.LasHeader(version="1.4", point_format=8 if has_infrared else 7 if colours else 6)
     header.scales, header.offsets = _grid(parts)
     header.global_encoding.wkt = True
-    places, notes = _places(parts, header, colours), []
+    if parts.source is not None and (wkt := las_wkt(parts.source.crs, *parts.source.units)):
+        header.vlrs.append(laspy.VLR(WKT[0].decode(), WKT[1], "", wkt))
+    places, notes = _places(parts, header, colours), _flag_kind_of_time(parts, header)
+    factors = {name: _factor(parts, name, dimension) for name, dimension in places.items()}
     # E57, PTX and PTS give intensity as a fraction or with a sign, and LAS has only whole numbers for it.
     intensity = next(
         (name for name in parts.blank.names(("intensity",)) if places[name].name != "intensity"), None
@@ -77,8 +85,10 @@ def save(parts: Parts, _: None, path: Path, suffix: str) -> list[str]:
             points.X, points.Y, points.Z = np.rint((part.points[kept] - header.offsets) / header.scales).T
             points.return_number = points.number_of_returns = np.ones(len(points), np.uint8)
             for name, dimension in places.items():
-                values = columns[name][kept].astype(dimension.dtype or "u1")
-                points[dimension.name] = values * 257 if name in in_bytes else values
+                values = columns[name][kept]
+                if factors[name] != 1:
+                    values = np.rint(np.nan_to_num(values) * np.float64(factors[name]))
+                points[dimension.name] = values.astype(dimension.dtype or "u1")
             if intensity is not None:
                 share = (columns[intensity][kept].astype(np.float64) - low) / (high - low)
                 points.intensity = np.rint(65535 * np.nan_to_num(share).clip(0, 1)).astype(np.uint16)
@@ -89,6 +99,30 @@ def save(parts: Parts, _: None, path: Path, suffix: str) -> list[str]:
     return notes
 
 
+def _flag_kind_of_time(parts: Parts, header: Any) -> list[str]:
+    """By the values, which are kept as they are."""
+    kinds = {kind_of(end) for name in parts.blank.names(*_TIME) for end in parts.ranges[name]}
+    header.global_encoding.gps_time_type = int(bool(kinds - {"week"}))
+    return [
+        "its times count from an earlier epoch than LAS's adjusted standard time, and were kept as they are"
+    ] * ("full" in kinds)
+
+
+def _factor(parts: Parts, name: str, dimension: Any) -> float:
+    """From a column's values to those of a field: LAS has 16-bit colours, and scan angles in small steps."""
+    reach, kind = max(map(abs, parts.ranges[name])), parts.blank.flat()[name].dtype
+    if dimension.name == "scan_angle":
+        is_in_steps = reach > 180 or (kind == np.int16 and fields.plain(name) == "scanangle")
+        return 1 if is_in_steps else 1 / DEGREES_A_STEP
+    if dimension.name in fields.COLOURS[0]:
+        channels = parts.blank.names(*fields.COLOURS)
+        if {parts.blank.columns[channel].dtype.name for channel in channels} == {"uint8"}:
+            return 257
+        if parts.fractional & set(channels) and max(parts.ranges[channel][1] for channel in channels) <= 1:
+            return 65535
+    return 1
+
+
 def _intensity_scale(low: float, high: float) -> tuple[float, float]:
     """A usual scale if one holds the values, so that the scans of one project stay comparable."""
     return next(((a, b) for a, b in _INTENSITY_SCALES if a <= low and high <= b), (low, max(high, low + 1)))
@@ -96,16 +130,19 @@ def _intensity_scale(low: float, high: float) -> tuple[float, float]:
 
 def _places(parts: Parts, header: Any, colours: tuple[str, ...]) -> dict[str, Any]:
     """The LAS dimension for each attribute. Extra ones are added to the header."""
-    standard = {fields.plain(d.name): d for d in header.point_format.dimensions}
-    taken, renamed = (
-        {*header.point_format.dimension_names, *header.point_format.dtype().names, *"xyz"},
-        dict(zip(colours, fields.COLOURS[0], strict=False)),
-    )
+    dimensions = {dimension.name: dimension for dimension in header.point_format.dimensions}
+    standard = {
+        name: dimension
+        for field, dimension in dimensions.items()
+        for name in parts.blank.names(*fields.spellings_of(field))
+    }
+    standard |= {name: dimensions[field] for name, field in zip(colours, fields.COLOURS[0], strict=False)}
+    taken = {*dimensions, *header.point_format.dtype().names, *"xyz"}
     columns, places, extra = parts.blank.flat(), {}, []
     for name in parts.blank.names(*fields.POSITIONS):
-        del columns[name], standard[fields.plain(name)]
+        del columns[name]
     for name, column in columns.items():
-        dimension = standard.pop(fields.plain(renamed.get(name, name)), None)
+        dimension = standard.get(name)
         if dimension is not None and _fits(parts, name, dimension):
             places[name] = dimension.name
             continue
@@ -132,5 +169,6 @@ def _grid(parts: Parts) -> tuple[Float[np.ndarray, "3"], Float[np.ndarray, "3"]]
 def _fits(parts: Parts, name: str, dimension: Any) -> bool:
     if dimension.kind == laspy.DimensionKind.FloatingPoint:
         return True
-    low, high = parts.ranges[name]
-    return name not in parts.fractional and dimension.min <= low and high <= dimension.max
+    (low, high), factor = parts.ranges[name], _factor(parts, name, dimension)
+    is_whole = name not in parts.fractional or factor != 1
+    return is_whole and dimension.min <= low * factor and high * factor <= dimension.max

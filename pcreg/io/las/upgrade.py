@@ -8,7 +8,7 @@ from pcreg.io.las.layout import RECORD_BYTES, Layout
 from pcreg.io.las.points import Raw
 
 NEW_FORMATS = {0: 6, 1: 6, 2: 7, 3: 7, 6: 6, 7: 7, 8: 8}  # none of these has waveforms
-_DEGREES_A_STEP = 0.006  # of the scan angle
+DEGREES_A_STEP = 0.006  # of the scan angle
 
 
 def upgraded(raw: Raw, point_format: int) -> Raw:
@@ -23,7 +23,7 @@ def upgraded(raw: Raw, point_format: int) -> Raw:
     new[:, 15] = kind >> 5 | returns & 0xC0  # the class's flags; scan direction and edge of line
     new[:, 16] = kind & 31
     new[:, 17] = raw[:, 17]  # user data
-    new[:, 18:20].view("<i2")[:, 0] = np.rint(angle / _DEGREES_A_STEP)
+    new[:, 18:20].view("<i2")[:, 0] = np.rint(angle / DEGREES_A_STEP)
     new[:, 20 : rest + 2] = raw[:, 18:rest]  # source id, and GPS time if there is one
     new[:, RECORD_BYTES[6] :] = raw[:, rest:]
     return new

@@ -74,10 +74,12 @@ def files_and_scans(pieces: list[Piece]) -> list[Body]:
     bodies = []
     for (name, part), own in groups.items():
         scan = own[0].scan
+        spellings = tuple(filter(None, dict.fromkeys((scan.name, scan.label)))) if scan else ()
         if part is None or scan is None:
-            bodies.append(Body(name, own, aliases=(scan.name,) if scan else ()))
+            bodies.append(Body(name, own, aliases=spellings))
         else:
-            bodies.append(Body(f"{name}:{scan.name}", own, Selector(part=part), (name, scan.name)))
+            aliases = name, *spellings, *(f"{name}:{label}" for label in spellings[1:])
+            bodies.append(Body(f"{name}:{scan.name}", own, Selector(part=part), aliases))
     return bodies
 
 

@@ -95,6 +95,7 @@ def read_file(file: File, workspace: Workspace) -> None:
         "by_scan": by_scan,
         "areas": np.array(sorted(areas), int),
         "scan_names": np.array([scan.name for scan in scans], str),
+        "scan_labels": np.array([scan.label for scan in scans], str),
         "scan_poses": np.array([scan.pose for scan in scans], float),
     }
     for number, (_, own) in enumerate(passes):
@@ -188,7 +189,8 @@ def _whereabouts(
 
 def pieces_of(file: File, record: Record) -> Iterator[Piece]:
     origin, end = record["origin"], 0
-    scans = [Scan(*each) for each in zip(record["scan_names"].tolist(), record["scan_poses"], strict=True)]
+    names = record["scan_names"]
+    scans = list(map(Scan, names.tolist(), record["scan_poses"], record.get("scan_labels", names).tolist()))
     for number, (label, first, last) in enumerate(record["runs"].tolist()):
         segments, footprint = record[f"segments{number}"], None
         moments = record.get(f"moments{number}", np.vstack([origin, np.zeros((3, 3))]))
