@@ -13,6 +13,7 @@ from pcreg.errors import InputError
 from pcreg.survey.quality.cells import COUNT, TIME, CellSums, fit_planes, sum_cells
 from pcreg.survey.quality.overlaps import by_sheet
 from pcreg.survey.quality.sizes import BINS, count_sizes
+from pcreg.survey.quality.storeys import ceilings_seen
 from pcreg.survey.reading.catalogue import Piece, slices
 from pcreg.survey.reading.copies import Slice
 from pcreg.survey.reading.moving import moved_sample
@@ -35,16 +36,18 @@ class Binning:
         return digest("cells", self.piece.key, self.move and self.move.key, self.side)
 
     def run(self, workspace: Workspace) -> None:
-        runs, roughness = [], np.zeros(BINS, int)
+        runs, roughness, ceilings = [], np.zeros(BINS, int), []
         with io.atomic_write(workspace.path(self.key, ".npy")) as temporary, temporary.open("wb") as stream:
             for cells in self._cells(workspace):
-                some = cells.take(slice(None, None, _ROUGHNESS_STRIDE))
-                roughness += count_sizes(fit_planes(some, self.side).roughness)
+                some = fit_planes(cells.take(slice(None, None, _ROUGHNESS_STRIDE)), self.side)
+                roughness += count_sizes(some.roughness)
+                ceilings.append(ceilings_seen(some))
                 for sheet, own in by_sheet(cells):
                     runs.append((*sheet, stream.tell()))
                     np.save(stream, np.vstack([own.place, own.lowest, own.sums]))
         workspace.share_table(self.key)
-        workspace.save(self.key, {"runs": np.array(runs, int).reshape(-1, 3), "roughness": roughness})
+        record = {"runs": np.array(runs, int).reshape(-1, 3), "ceilings": np.reshape(ceilings, (-1, 3))}
+        workspace.save(self.key, record | {"roughness": roughness})
 
     def _cells(self, workspace: Workspace) -> Iterator[CellSums]:
         for part in slices(self.piece, workspace):

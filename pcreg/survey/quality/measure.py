@@ -14,6 +14,7 @@ from pcreg.survey.quality.binning import Binning, Run
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.overlaps import SHEET
 from pcreg.survey.quality.sheets import Member, Sheet
+from pcreg.survey.quality.storeys import usual_ceiling
 from pcreg.survey.quality.timelines import Course
 from pcreg.survey.quality.totals import Totals
 from pcreg.survey.reading.bodies import Body
@@ -58,10 +59,11 @@ def measure(
         if piece.kept
     ]
     _bin([binning for _, binning in binnings if not runner.is_done(binning.key)], runner)
-    runs, roughness = defaultdict(list), dict[int, np.ndarray]()
+    runs, ceilings, roughness = defaultdict(list), defaultdict(list), dict[int, np.ndarray]()
     for number, binning in binnings:
         record = runner.workspace.finished(binning.key)
         roughness[number] = roughness.get(number, 0) + record["roughness"]
+        ceilings[number].append(record["ceilings"])
         for column, row, offset in record["runs"].tolist():
             runs[column, row].append(Run(number, binning.key, offset))
 
@@ -73,6 +75,7 @@ def measure(
             if subjects[number].body.is_line
             else None,
             subjects[number].sigma,
+            usual_ceiling(np.concatenate(ceilings[number])),
         )
         for number, counts in roughness.items()
     }

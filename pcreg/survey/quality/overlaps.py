@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcreg.survey.quality.cells import SURFACE_DEPTH, CellSums, Planes
-from pcreg.survey.quality.storeys import on_other_storeys
+from pcreg.survey.quality.storeys import are_other_surfaces
 
 SHEET = 256  # cells along a side; a sheet is one task, and one tile of the GeoTIFF
 STEEPEST_DEGREES = 20  # of a gentle surface; on a steeper one, a sideways error passes for a vertical one
@@ -52,7 +52,11 @@ def cell_in_sheet(place: Int[np.ndarray, "2 n"]) -> Int[np.ndarray, " n"]:
 
 
 def overlaps(
-    planes: Mapping[int, Planes], roughest: Mapping[int, float], side: float, metres_per_unit: float
+    planes: Mapping[int, Planes],
+    roughest: Mapping[int, float],
+    side: float,
+    metres_per_unit: float,
+    usual_ceilings: Mapping[int, float | None] | None = None,
 ) -> Iterator[Overlap]:
     cells = {body: cell_in_sheet(own.place) for body, own in planes.items()}
     indexed, row_at = None, np.empty(SHEET * SHEET, np.intp)
@@ -65,10 +69,11 @@ def overlaps(
         if not len(j := np.flatnonzero(rows >= 0)):
             continue
         a, b, i = planes[first], planes[second], rows[j]
-        heights, ceilings = np.array([[a.height[i], b.height[j]], [a.ceiling[i], b.ceiling[j]]])
-        if (is_apart := on_other_storeys(b.place.take(j, 1), heights, ceilings, side)).all():
-            continue
-        i, j = i[~is_apart], j[~is_apart]
+        if usual_ceilings and (usual := (usual_ceilings[first], usual_ceilings[second])) != (None, None):
+            heights, ceilings = np.array([[a.height[i], b.height[j]], [a.ceiling[i], b.ceiling[j]]])
+            if not (is_shared := ~are_other_surfaces(heights, ceilings, usual, side)).any():
+                continue
+            i, j = i[is_shared], j[is_shared]
         cell = cells[second][j]
         difference, slope = a.height[i] - b.height[j], (a.slope.take(i, 1) + b.slope.take(j, 1)) / 2
         smooth = (a.roughness[i] <= roughest[first]) & (b.roughness[j] <= roughest[second])

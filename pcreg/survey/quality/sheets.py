@@ -25,6 +25,7 @@ class Member:
     roughest: float
     course: Course | None  # None unless it is a flight line
     sigma: float | None = 0.0  # the error of its registration; None if it is fixed
+    ceiling: float | None = None  # its usual height, if the body was measured indoors
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +54,11 @@ class Sheet:
         states = 2 if len(next(iter(planes.values())).shift) else 1
         sums = _Sums(self, np.full((1 + states, SHEET * SHEET), np.nan, np.float32))
         roughest = {body: member.roughest for body, member in self.members.items()}
+        ceilings = {body: member.ceiling for body, member in self.members.items()}
         against = Against(planes, {body: member.sigma for body, member in self.members.items()})
         for group in sorted({member.group for member in self.members.values()}):
             own = {body: each for body, each in planes.items() if self.members[body].group == group}
-            for overlap in overlaps(own, roughest, self.side, self.metres_per_unit):
+            for overlap in overlaps(own, roughest, self.side, self.metres_per_unit, ceilings):
                 sums.add(overlap)
                 against.add(overlap)
         workspace.save(self.key, sums.record() | against.record())
