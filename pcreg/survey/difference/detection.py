@@ -11,6 +11,7 @@ LEVEL = 1.96  # standard errors that hold 95%
 _CHANGED = 3.0  # standard errors, past which a cell has no say in the size of the errors
 _QUARTILE, _CLIPPED_MEDIAN = 0.3186, 0.6724  # of a normal error's size: of all, and of those within 3
 _ROUNDS = 6
+_AROUND_A_HOLE = 0.6  # of the three by three cells, at least, have a difference
 _PATCH = 16  # cells along a side: what all of them share is taken to be shared by a whole pit or pile
 
 
@@ -52,6 +53,7 @@ class VolumeSums:
 
     def add(self, layers: Layers, level: Image) -> Bool[np.ndarray, "sheet sheet"]:
         """Returns the cells that were counted."""
+        layers, level = _with_holes_filled(layers, level)
         counted = [_patches(sign * layers.difference, level) for sign in (1, -1)]
         for sums, cells in zip(self.sums, counted, strict=True):
             difference, noise, misplaced = (layer[cells].astype(float) for layer in layers)
@@ -75,6 +77,22 @@ class VolumeSums:
             )
             for cells, total, variance, misplaced in self.sums.tolist()
         ]
+
+
+def _with_holes_filled(layers: Layers, level: Image) -> tuple[Layers, Image]:
+    """A cloud leaves a cell empty here and there, and each would cost a pile its whole height."""
+    from scipy.ndimage import uniform_filter
+
+    is_void = np.isnan(level)
+    share = uniform_filter((~is_void).astype(np.float32), 3, mode="constant")
+    if not (is_hole := is_void & (share > _AROUND_A_HOLE)).any():
+        return layers, level
+
+    def filled(image: Image) -> Image:
+        around = uniform_filter(np.nan_to_num(image), 3, mode="constant")
+        return np.where(is_hole, around / np.where(is_hole, share, 1), image)
+
+    return Layers(*map(filled, layers)), filled(level)
 
 
 def _patches(rise: Image, level: Image) -> Bool[np.ndarray, "sheet sheet"]:
