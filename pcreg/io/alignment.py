@@ -15,6 +15,7 @@ from pcreg.errors import InputError, listed
 from pcreg.io.access import damage_reported
 from pcreg.io.clock import Clock, checked_spans
 from pcreg.io.cloud import Chunk
+from pcreg.io.crs import parse_crs
 from pcreg.io.documents import document_path, load_json
 from pcreg.io.lines import LineChooser, Selector
 from pcreg.io.motion import require_affine
@@ -38,6 +39,7 @@ class StoredFile:
     name: str
     path: Path
     output: Path | None
+    crs: str | None = None  # the reference's, if the file came in a frame of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,9 @@ def bodies_of(path: Path, document: dict[str, Any]) -> list[StoredBody]:
 def _file(folder: Path, entry: dict[str, Any]) -> StoredFile:
     own_name = entry["path"].replace("\\", "/").rsplit("/", 1)[-1]
     output = folder / entry["output"] if entry.get("output") else None
-    return StoredFile(str(entry.get("name", own_name)), as_source(entry["path"]), output)
+    if (crs := entry.get("crs")) is not None and parse_crs(crs) is None:
+        raise ValueError(f"the CRS of {own_name} is none that PROJ can read")
+    return StoredFile(str(entry.get("name", own_name)), as_source(entry["path"]), output, crs)
 
 
 def _body(path: Path, entry: dict[str, Any], by_line: bool, bends: list[Bend]) -> StoredBody:

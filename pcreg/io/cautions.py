@@ -16,8 +16,10 @@ class Reach:
     """Counts the points that a stored correction does not reach, while its `motion` moves them."""
 
     def __init__(self, stored: Stored) -> None:
-        is_counted = stored.choose is not None or stored.varies
-        self.motion = Motion(stored.corrections, self._choose if is_counted else None, stored.clock)
+        is_counted = stored.choose is not None or any(each.timed for each in stored.corrections)
+        self.motion = Motion(
+            stored.corrections, self._choose if is_counted else None, stored.clock, stored.crs
+        )
         self._stored = stored
         # By chunk, since a writer may go over a file twice.
         self._counts: dict[bytes, Int[np.ndarray, "4"]] = {}

@@ -21,6 +21,7 @@ class Motion:
     """`choose` gives each point of a chunk its index into the corrections, or -1 to leave it.
 
     It and the corrections know times as `clock` reads them, so they are given a chunk that is `timed`.
+    `crs` is the WKT of where the points end, if that is not the file's own CRS; an empty one is no CRS.
     """
 
     def __init__(
@@ -28,7 +29,9 @@ class Motion:
         corrections: Sequence[Correction] | Float[Any, "*k 4 4"],
         choose: Chooser | None = None,
         clock: Clock | None = None,
+        crs: str | None = None,
     ) -> None:
+        self.crs = crs
         self.corrections, self.choose, self.clock = _as_corrections(corrections), choose, clock or Clock()
         if choose is None and len(self.corrections) != 1:
             raise InputError("several matrices need a `choose` that gives each point its own")

@@ -28,9 +28,11 @@ class Stored:
     choose: LineChooser | None = None
     notes: tuple[str, ...] = ()
     clock: Clock = field(default_factory=Clock)
+    crs: str | None = None  # as in `Motion`
 
     def inverse(self) -> "Stored":
-        return replace(self, corrections=[correction.inverse() for correction in self.corrections])
+        corrections = [correction.inverse() for correction in self.corrections]
+        return replace(self, corrections=corrections, crs="" if self.crs else None)
 
     @property
     def varies(self) -> bool:
@@ -40,8 +42,8 @@ class Stored:
     def matrix(self) -> Matrix:
         if self.varies:
             raise InputError(
-                f"{self.path} holds a correction that changes from point to point, such as drift, so "
-                "no matrix can stand for it; "
+                f"{self.path} holds a correction that changes from point to point, such as drift or a warp, "
+                "so no matrix can stand for it; "
                 "move the files with `pcreg apply`, or align them by matrices alone"
             )
         return self.corrections[0].matrix
@@ -63,7 +65,8 @@ def load_transform(path: str | Path, name: str | None = None, cloud: str | Path 
     alignment = parse_alignment(path, document)
     own_name = alignment.name_of(as_source(cloud)) if name is None else as_source(cloud).name
     stored = _for_cloud(alignment, own_name) if name is None else _single(path, alignment.bodies, name)
-    return replace(stored, clock=alignment.clock.for_file(own_name))
+    crs = next((file.crs for file in alignment.files if file.name == (name or own_name)), None)
+    return replace(stored, clock=alignment.clock.for_file(own_name), crs=crs)
 
 
 def _for_cloud(alignment: Alignment, name: str) -> Stored:

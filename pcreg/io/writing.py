@@ -13,6 +13,7 @@ from pcreg.io.access import require_file
 from pcreg.io.atomic import atomic_write, refuse_overwrite, scratch_file
 from pcreg.io.cloud import CannotHoldError, Chooser, Written
 from pcreg.io.clouds import stream
+from pcreg.io.crs import crs_label, parse_crs
 from pcreg.io.kinds import HOLD_ANY_CLOUD, LAS, MODULES, batches_of, is_raster, module_for, suffix_of
 from pcreg.io.las.copc import is_copc
 from pcreg.io.las.decoded import drop_kept
@@ -62,14 +63,23 @@ def _write(path: Path, output: Path, motion: Motion, decoded: Path | None) -> Wr
     if not same_format and suffix_of(output) not in HOLD_ANY_CLOUD:
         choices = ", ".join(dict.fromkeys((suffix_of(path), *HOLD_ANY_CLOUD)))
         raise InputError(f"cannot write {output}: for {path.name}, its extension must be one of {choices}")
-    if is_copc(output):
+    if is_copc(output) or (motion.crs is not None and suffix_of(output) in LAS):
         with scratch_file(output) as plain:
             notes = _save(path, plain, ".las", motion)
-            return Written(output, (*notes, *rewrite(read_layout(plain), output, Motion(np.eye(4)))))
+            return Written(
+                output, (*notes, *rewrite(read_layout(plain), output, Motion(np.eye(4), crs=motion.crs)))
+            )
     with atomic_write(output) as temporary:
         if same_format and hasattr(module, "rewrite"):
-            return Written(output, tuple(module.rewrite(path, temporary, motion)))
-        return Written(output, tuple(_save(path, temporary, suffix_of(output), motion)))
+            notes = module.rewrite(path, temporary, motion)
+        else:
+            notes = _save(path, temporary, suffix_of(output), motion)
+    if motion.crs:
+        name = crs_label(parse_crs(motion.crs))
+        notes.append(
+            f"it now lies in {name}, but is written with no CRS; apply to a .laz for one that has it"
+        )
+    return Written(output, tuple(notes))
 
 
 def _write_raster(path: Path, output: Path, motion: Motion) -> list[str]:
@@ -84,7 +94,7 @@ def _write_raster(path: Path, output: Path, motion: Motion) -> list[str]:
         )
     if motion.choose is not None:
         raise InputError(f"{path} is a raster, which has no flight lines or scans; choose one with --name")
-    return write_moved_model(path, output, motion.corrections[0])
+    return write_moved_model(path, output, motion.corrections[0], motion.crs)
 
 
 def _save(path: Path, output: Path, suffix: str, motion: Motion) -> list[str]:

@@ -16,6 +16,7 @@ from pcreg.io.lines import Selector
 from pcreg.io.sources import has_changed, is_address, version_of
 from pcreg.io.sources.requests import changed
 from pcreg.survey.reading.file import File
+from pcreg.survey.reading.roles import is_mapped
 from pcreg.survey.result import Survey, Tile
 from pcreg.survey.run import Run
 from pcreg.survey.running.workspace import Workspace, digest
@@ -31,6 +32,7 @@ class _Order:
     corrections: list[Correction]
     selectors: list[Selector]
     clock: io.Clock
+    crs: str | None  # a new one
 
 
 def write_tiles(run: Run, solution: Solution, survey: Survey) -> tuple[Survey, dict[str, str]]:
@@ -73,15 +75,30 @@ def _orders(run: Run, solution: Solution, survey: Survey) -> list[_Order]:
             for name in {piece.file.name for piece in body.pieces}:
                 members[name].append(number)
     orders, left_out = [], {*run.unreadable, *(body.name for body in run.bodies if body.selector is None)}
+    placed = new_crss(run, solution)
     for file in run.inputs.files:
         own = members[file.name]
         # A file may hold nothing but points that are on no line.
         if own or (file.by_line and not file.reference and file.name not in left_out):
             selectors = [selector for number in own if (selector := run.bodies[number].selector)]
             clock, moves = run.clock.for_file(file.name), [corrections[number] for number in own] or [UNMOVED]
-            key = digest("write", file.stamp, file.output_name, [keys[number] for number in own], clock)
-            orders.append(_Order(key, file, moves, selectors, clock))
+            crs = placed.get(file.name)
+            key = digest("write", file.stamp, file.output_name, [keys[number] for number in own], clock, crs)
+            orders.append(_Order(key, file, moves, selectors, clock, crs))
     return orders
+
+
+def new_crss(run: Run, solution: Solution) -> dict[str, str]:
+    """By name, for the files that came in a frame of their own and were put on a mapped reference."""
+    frame, groups = run.inputs.frame, solution.adjustment.groups
+    if not (run.options.coarse or run.options.targets) or not is_mapped(frame):
+        return {}
+    files = [{piece.file.name: piece.file for piece in body.pieces} for body in run.bodies]
+    paths = {name: file.path for own in files for name, file in own.items() if not file.reference}
+    local = {name for name, path in paths.items() if not is_mapped(io.describe(path, run.options.unit))}
+    mapped = {groups[number] for number in np.flatnonzero(run.fixed) if files[number].keys() - local}
+    left = {name for own, group in zip(files, groups, strict=True) if group not in mapped for name in own}
+    return dict.fromkeys(local - left, str(frame.crs))
 
 
 def _stamp(path: Path) -> list[Any]:
@@ -100,7 +117,7 @@ def _is_intact(order: _Order, folder: Path, workspace: Workspace) -> bool:
 def _write(order: _Order, folder: Path, workspace: Workspace) -> None:
     choose = io.LineChooser(order.selectors) if order.selectors else None
     try:
-        motion = io.Motion(order.corrections, choose, order.clock)
+        motion = io.Motion(order.corrections, choose, order.clock, order.crs)
         if has_changed(order.file.path):
             raise changed(str(order.file.path))
         path, notes = io.write_moved(

@@ -6,6 +6,7 @@ from typing import Any
 from pcreg import io
 from pcreg.correction.stored import stored_bends
 from pcreg.io.lines import NO_POINTS
+from pcreg.survey.output import new_crss
 from pcreg.survey.reading.bodies import Body
 from pcreg.survey.result import Survey
 from pcreg.survey.run import Run
@@ -20,6 +21,7 @@ def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict
     number = {body.name: n for n, body in enumerate(run.bodies)}
     corrections = [None if t.matrix is None else solution.correction(number[t.name]) for t in survey.tiles]
     shared, bends = stored_bends(corrections, run.options.drift)
+    placed = new_crss(run, solution)
     document = {
         "format": shared.pop("format"),
         "version": __version__,
@@ -40,6 +42,7 @@ def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict
         "targets": [target.as_json() for target in survey.targets],
         "files": [
             {"name": name, "path": str(path), "output": f"tiles/{outputs[name]}" if name in outputs else None}
+            | ({"crs": placed[name]} if name in placed else {})
             for name, path in zip(run.inputs.names, run.inputs.paths, strict=True)
         ],
     }

@@ -1,6 +1,8 @@
 """References as they are published: in another CRS, in any raster format, or as a mesh."""
 
+import laspy
 import numpy as np
+import pyproj
 import pytest
 import rasterio.shutil
 from file_samples import UTM, close
@@ -98,3 +100,29 @@ def test_a_mesh_with_no_faces(tmp_path, text):
     (tmp_path / "a.obj").write_text(text)
     with pytest.raises(InputError, match=r"a\.obj has no faces"):
         read_triangles(tmp_path / "a.obj")
+
+
+@pytest.mark.parametrize("name", ["old.las", "new.laz", "index.copc.laz", "dsm.tif", "text.xyz"])
+def test_what_is_put_on_the_map_is_written_with_its_crs(tmp_path, name):
+    points, crs = np.random.default_rng(0).uniform(0, 9, (50, 3)), pyproj.CRS("EPSG:25832+7837")
+    source = tmp_path / name.replace(".copc", "")
+    if name == "dsm.tif":
+        model(source, heights(), crs=None)
+    elif name == "text.xyz":
+        np.savetxt(source, points)
+        noted = io.write_moved(source, tmp_path / "b.xyz", io.Motion(np.eye(4), crs=crs.to_wkt())).notes
+        assert "written with no CRS" in noted[-1]
+        name = "text.laz"
+    else:
+        cloud = laspy.create(point_format=6 if name == "new.laz" else 1)
+        cloud.xyz = points
+        cloud.write(source)
+    placed = io.write_moved(source, tmp_path / "out" / name, io.Motion(np.eye(4), crs=crs.to_wkt())).path
+    if name == "dsm.tif":
+        assert io.describe(placed).crs_name.endswith("(EPSG:25832+7837)")
+    else:
+        header = laspy.read(placed).header
+        assert header.parse_crs().equals(crs, ignore_axis_order=True)
+        assert header.global_encoding.wkt or header.parse_crs(prefer_wkt=False).to_epsg() == 25832
+    back = io.write_moved(placed, tmp_path / "back" / name, io.Motion(np.eye(4), crs="")).path
+    assert io.describe(back).crs is None

@@ -15,6 +15,7 @@ import numpy as np
 
 from pcreg.io import cloud
 from pcreg.io.cloud import CannotHoldError
+from pcreg.io.crs import las_wkt
 from pcreg.io.las import layout as at
 from pcreg.io.las.compression import compressing, laszip_record
 from pcreg.io.las.georeference import GEOTIFF_KEYS, WKT
@@ -32,7 +33,7 @@ INFO, INFO_KEY = struct.Struct("<5d2Q2d88x"), (b"copc", 1)
 # A node's key, and its block's place, bytes and points.
 ENTRY, _HIERARCHY_KEY = struct.Struct("<4iQ2i"), (b"copc", 1000)
 _HEADER_BYTES, _LEGACY_COUNTS = at.HEADER_BYTES[4], slice(107, 131)
-_WAVEFORM_BITS, _WKT_BIT, _TIME_OFFSET_BIT = 6, 16, 64  # of the header's global encoding
+_WAVEFORM_BITS, _TIME_OFFSET_BIT = 6, 64  # of the header's global encoding
 
 
 def is_copc(path: Path) -> bool:
@@ -84,17 +85,19 @@ def write_copc(layout: Layout, path: Path, motion: Motion, grid: Grid) -> list[s
 
         file.seek(_HEADER_BYTES + at.VLR_HEAD.size + INFO.size)
         file.write(laszip_record(laszip))
-        vlr_count, has_keys = _write_vlrs(layout, file, normals)
+        vlr_count, has_keys = _write_vlrs(layout, file, normals, motion.crs)
         points_start = file.tell()
         hierarchy = _write_nodes(file, laszip, octree.nodes(pile, Key()) if layout.count else iter(()))
-        evlrs_start, evlrs = file.tell(), still_true(layout.evlrs)
+        evlrs_start, evlrs = file.tell(), still_true(layout.evlrs, motion.crs is None)
         file.write(at.EVLR_HEAD.pack(*_HIERARCHY_KEY, len(hierarchy)) + hierarchy)
         for record in evlrs:
             copy_record(layout, record, file, normals)
 
         header = bytearray(layout.header[: at.WAVEFORMS].ljust(_HEADER_BYTES, b"\0"))
         header[25], header[_LEGACY_COUNTS] = 4, bytes(24)
-        header[at.ENCODING] = header[at.ENCODING] & ~(_WAVEFORM_BITS | _WKT_BIT) | _WKT_BIT * (not has_keys)
+        header[at.ENCODING] = header[at.ENCODING] & ~(_WAVEFORM_BITS | at.WKT_BIT) | at.WKT_BIT * (
+            not has_keys
+        )
         sizes = _HEADER_BYTES, points_start, 2 + vlr_count, point_format | 128, laszip.item_size()
         struct.pack_into("<HIIBH", header, at.SIZES, *sizes)
         struct.pack_into("<12d", header, at.SCALES, *grid.scales, *grid.offsets, *np.c_[high, low].ravel())
@@ -111,15 +114,17 @@ def write_copc(layout: Layout, path: Path, motion: Motion, grid: Grid) -> list[s
     )
 
 
-def _write_vlrs(layout: Layout, file: BinaryIO, normals: list[Component]) -> tuple[int, bool]:
+def _write_vlrs(
+    layout: Layout, file: BinaryIO, normals: list[Component], crs: str | None
+) -> tuple[int, bool]:
     """The number of records written, and whether the CRS had to stay in GeoTIFF keys."""
-    wkt = wkt_for_keys(layout)
-    kept = [record for record in still_true(layout.vlrs) if not (wkt and record.key[0] == WKT[0])]
+    wkt = wkt_for_keys(layout) if crs is None else las_wkt(crs or None)
+    kept = still_true(layout.vlrs, keeps_crs=wkt is None)
     for record in kept:
         copy_record(layout, record, file, normals)
     if wkt:
         file.write(at.VLR_HEAD.pack(*WKT, len(wkt)) + wkt)
-    return len(kept) + bool(wkt), bool(layout.body(GEOTIFF_KEYS)) and not (wkt or layout.body(WKT))
+    return len(kept) + bool(wkt), bool(layout.body(GEOTIFF_KEYS)) and wkt is None and not layout.body(WKT)
 
 
 def _write_nodes(file: BinaryIO, laszip: Any, nodes: Iterator[tuple[Key, Raw]]) -> bytes:

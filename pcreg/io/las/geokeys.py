@@ -9,8 +9,8 @@ from pcreg.io.crs import compound, parse_crs, plan_crs, vertical_crs
 from pcreg.io.datums import registered_height_datum
 
 MODEL, UNIT, VERTICAL, VERTICAL_UNIT = 1024, 3076, 4096, 4099
-MODEL_GEOGRAPHIC, MODEL_GEOCENTRIC = 2, 3
-_GEOGRAPHIC, _SHIFT, _PROJECTED, _PROJECTION, _METHOD = 2048, 2062, 3072, 3074, 3075
+MODEL_PROJECTED, MODEL_GEOGRAPHIC, MODEL_GEOCENTRIC = 1, 2, 3
+_GEOGRAPHIC, _SHIFT, PROJECTED, _PROJECTION, _METHOD = 2048, 2062, 3072, 3074, 3075
 _VERTICAL_CITATION, _VERTICAL_DATUM, _USER_DEFINED = 4097, 4098, 32767
 DIRECTORY, NUMBERS, TEXTS = 34735, 34736, 34737  # TIFF's tags, and the ids of the records that hold them
 # GeoTIFF 1.0 had height codes of its own, which in EPSG's register name other things. They are for
@@ -48,9 +48,9 @@ class GeoKeys(NamedTuple):
         codes = self.codes
         # Beside a user-defined projection, the geographic key names only its datum.
         is_projected = codes.get(MODEL) not in (MODEL_GEOGRAPHIC, MODEL_GEOCENTRIC) and (
-            MODEL in codes or _PROJECTED in codes
+            MODEL in codes or PROJECTED in codes
         )
-        code = codes.get(_PROJECTED if is_projected else _GEOGRAPHIC, 0)
+        code = codes.get(PROJECTED if is_projected else _GEOGRAPHIC, 0)
         flat = parse_crs(f"EPSG:{code}") if 0 < code < _USER_DEFINED else None
         is_spelt_out = flat is None and (_PROJECTION in codes or _METHOD in codes)
         if is_projected and (is_spelt_out or any(entry[0] == _SHIFT for entry in self._entries)):

@@ -14,6 +14,7 @@ from pcreg.io.sources import open_part
 
 # Byte positions in the public header block.
 ENCODING, SIZES, POINT_FORMAT, SCALES, BOUNDS, WAVEFORMS, EVLRS, COUNT = 6, 94, 104, 131, 179, 227, 235, 247
+WKT_BIT = 16  # of the encoding
 RECORD_BYTES = (20, 28, 26, 34, 57, 63, 30, 36, 38, 59, 67)
 HEADER_BYTES = {4: 375, 5: 393}  # by minor version; older ones may end before the waveforms' place
 VLR_HEAD, EVLR_HEAD = struct.Struct("<2x16sHH32x"), struct.Struct("<2x16sHQ32x")

@@ -2,7 +2,12 @@
 
 from typing import BinaryIO
 
-from pcreg.io.las.layout import EXTRA_BYTES, LASZIP, Layout, Vlr
+import numpy as np
+
+from pcreg.io.crs import epsg_code, las_wkt, parse_crs, split_crs
+from pcreg.io.las import geokeys
+from pcreg.io.las.georeference import GEOTIFF_KEYS, WKT
+from pcreg.io.las.layout import EXTRA_BYTES, LASZIP, VLR_HEAD, Layout, Vlr
 from pcreg.io.las.normals import Component, without_ranges
 
 _BLOCK_BYTES = 2**24
@@ -12,9 +17,23 @@ def is_index(record: Vlr) -> bool:
     return record.key[0] in (b"copc", b"entwine") or record.key == (b"LAStools", 30)
 
 
-def still_true(records: tuple[Vlr, ...]) -> list[Vlr]:
+def still_true(records: tuple[Vlr, ...], keeps_crs: bool = True) -> list[Vlr]:
     """The records that hold for the points after they are moved and stored anew."""
-    return [record for record in records if record.key != LASZIP and not is_index(record)]
+    kept = (record for record in records if record.key != LASZIP and not is_index(record))
+    return [record for record in kept if keeps_crs or record.key[0] != WKT[0]]
+
+
+def crs_records(crs: str | None, with_keys: bool) -> list[bytes]:
+    """Readers of LAS before 1.4 look for GeoTIFF keys, which are written where EPSG has a code."""
+    if not crs:
+        return []
+    bodies, (flat, upright) = {WKT: las_wkt(crs)}, split_crs(parse_crs(crs))
+    if with_keys and flat.is_projected and (code := epsg_code(flat)):
+        keys = {geokeys.MODEL: geokeys.MODEL_PROJECTED, geokeys.PROJECTED: code}
+        keys |= {geokeys.VERTICAL: height} if upright and (height := epsg_code(upright)) else {}
+        rows = [(1, 1, 0, len(keys)), *((key, 0, 1, value) for key, value in keys.items())]
+        bodies[GEOTIFF_KEYS] = np.array(rows, "<u2").tobytes()
+    return [VLR_HEAD.pack(*key, len(body)) + body for key, body in bodies.items()]
 
 
 def copy_record(layout: Layout, record: Vlr, file: BinaryIO, normals: list[Component]) -> None:

@@ -19,7 +19,7 @@ from pcreg.io.las.layout import Layout
 from pcreg.io.las.move import Extent, Grid, OffGridError, fitting_grid, move_records
 from pcreg.io.las.normals import Component, find_normals
 from pcreg.io.las.points import Raw, raw_chunks
-from pcreg.io.las.vlrs import copy_bytes, copy_record, is_index, still_true
+from pcreg.io.las.vlrs import copy_bytes, copy_record, crs_records, is_index, still_true
 from pcreg.io.motion import Motion
 from pcreg.io.sources import is_address
 
@@ -43,7 +43,7 @@ def _write(layout: Layout, path: Path, motion: Motion, grid: Grid, compress: boo
     header, channels = bytearray(layout.header), set[int]()
     with path.open("wb") as file:
         file.write(header)
-        vlr_count = _write_vlrs(layout, file, laszip, normals)
+        vlr_count = _write_vlrs(layout, file, laszip, normals, motion.crs)
         struct.pack_into(
             "<IIB", header, at.SIZES + 2, file.tell(), vlr_count, layout.point_format | compress << 7
         )
@@ -54,7 +54,9 @@ def _write(layout: Layout, path: Path, motion: Motion, grid: Grid, compress: boo
                     channels |= set(np.unique(raw[:, 15] & 0x30).tolist())
                     _require_lossless(layout, raw, channels)
                 write(raw.reshape(-1))
-        _write_tail(layout, file, header, compress, normals)
+        _write_tail(layout, file, header, compress, normals, keeps_crs=motion.crs is None)
+        if motion.crs and header[25] >= 4:
+            header[at.ENCODING] |= at.WKT_BIT
         struct.pack_into("<6d", header, at.SCALES, *grid.scales, *grid.offsets)
         if layout.count:
             ends = np.stack([extent.low, extent.high]) * grid.scales + grid.offsets
@@ -73,18 +75,26 @@ def _require_lossless(layout: Layout, raw: Raw, channels: set[int]) -> None:
         )
 
 
-def _write_vlrs(layout: Layout, file: BinaryIO, laszip: Any, normals: list[Component]) -> int:
-    kept = still_true(layout.vlrs)
+def _write_vlrs(
+    layout: Layout, file: BinaryIO, laszip: Any, normals: list[Component], crs: str | None
+) -> int:
+    kept, added = still_true(layout.vlrs, crs is None), crs_records(crs, with_keys=layout.header[25] < 4)
     for record in kept:
         copy_record(layout, record, file, normals)
+    file.writelines(added)
     if laszip is not None:
         file.write(laszip_record(laszip))
     copy_bytes(layout, layout.vlrs[-1].end if layout.vlrs else len(layout.header), layout.points_start, file)
-    return len(kept) + (laszip is not None)
+    return len(kept) + len(added) + (laszip is not None)
 
 
 def _write_tail(
-    layout: Layout, file: BinaryIO, header: bytearray, compress: bool, normals: list[Component]
+    layout: Layout,
+    file: BinaryIO,
+    header: bytearray,
+    compress: bool,
+    normals: list[Component],
+    keeps_crs: bool,
 ) -> None:
     """Copy what follows the points, and tell the header where it now lies."""
     if not layout.compressed and not compress:
@@ -93,7 +103,7 @@ def _write_tail(
     copy_bytes(
         layout, layout.points_end, layout.evlrs[0].start if layout.evlrs else layout.path.stat().st_size, file
     )
-    kept = still_true(layout.evlrs)
+    kept = still_true(layout.evlrs, keeps_crs)
     for record in kept:
         new_places[record.start] = file.tell()
         copy_record(layout, record, file, normals)

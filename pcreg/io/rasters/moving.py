@@ -24,8 +24,8 @@ _MOST_GROWTH = 16  # times the pixels, beyond those of a turned square
 _LOSSLESS = ("deflate", "lzw", "zstd", "lzma", "packbits")
 
 
-def write_moved_model(path: Path, output: Path, correction: Correction) -> list[str]:
-    """Its pixels stay on their lattice, over the extent that they need."""
+def write_moved_model(path: Path, output: Path, correction: Correction, crs: str | None) -> list[str]:
+    """Its pixels stay on their lattice, over the extent that they need. `crs` is as in `Motion`."""
     import rasterio
 
     up = correction.matrix[:3, 2]
@@ -36,7 +36,8 @@ def write_moved_model(path: Path, output: Path, correction: Correction) -> list[
         read, relief = partial(heights_in, source, band), _relief(path, source, band)
         model = MovedModel(read, source.transform, source.shape, relief, correction.move)
         grid, shape = _grid(path, model)
-        with written_raster(output, **_profile(source, grid, shape)) as target:
+        profile = _profile(source, grid, shape) | ({} if crs is None else {"crs": crs or None})
+        with written_raster(output, **profile) as target:
             _copy_labels(source, target)
             for window in windows(shape):
                 _write_window(path, source, band, model.on(grid, window), target, window)

@@ -44,8 +44,8 @@ def assign_roles(
 
     # A raster that moves is written in its own units, so it must share them as a cloud must.
     tiles = {path: replace(own, raster=False) for path, own in descriptions.items() if path not in held}
-    if options.coarse and any(_is_mapped(descriptions[path]) for path in held):
-        tiles = {path: own if _is_mapped(own) else _without_crs(own) for path, own in tiles.items()}
+    if options.coarse and any(is_mapped(descriptions[path]) for path in held):
+        tiles = {path: own if is_mapped(own) else _without_crs(own) for path, own in tiles.items()}
     frame = io.common_frame(tiles.values()) if tiles else None
     projected = {
         path
@@ -63,7 +63,7 @@ def assign_roles(
     return Roles(references, projected, in_frame, notes)
 
 
-def _is_mapped(description: io.Description) -> bool:
+def is_mapped(description: io.Description) -> bool:
     flat = split_crs(parse_crs(description.crs))[0] if description.crs else None
     return flat is not None and not flat.is_engineering
 
@@ -73,7 +73,7 @@ def _without_crs(description: io.Description) -> io.Description:
 
 
 def _needs_projecting(own: io.Description, frame: io.Description) -> bool:
-    if own.crs == frame.crs or frame.geographic or not (_is_mapped(own) and _is_mapped(frame)):
+    if own.crs == frame.crs or frame.geographic or not (is_mapped(own) and is_mapped(frame)):
         return False
     with suppress(InputError):
         io.require_one_frame({"reference": own, "tiles": frame})
