@@ -96,7 +96,7 @@ def true_crs(wkt: str | None, across: Unit, up: Unit) -> tuple[str | None, str |
     """
     crs = parse_crs(wkt) if wkt else None
     flat, upright = _parts(crs)
-    if not is_placed(crs):
+    if crs is None or not is_placed(crs):
         return None, None
     if upright is None and len(flat.axis_info) < 3 and up != (METRE if flat.is_geographic else across):
         upright = vertical_crs({"type": "VerticalReferenceFrame", "name": UNKNOWN})

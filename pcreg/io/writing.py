@@ -1,6 +1,7 @@
 """Writing a cloud moved, in its own format or in another."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from pcreg.errors import InputError
 from pcreg.io.access import require_file
 from pcreg.io.atomic import atomic_write, refuse_overwrite, scratch_file
 from pcreg.io.cloud import CannotHoldError, Chooser, Written
-from pcreg.io.clouds import stream
+from pcreg.io.clouds import describe, stream
 from pcreg.io.crs import crs_label, parse_crs
 from pcreg.io.kinds import HOLD_ANY_CLOUD, LAS, MODULES, batches_of, is_raster, module_for, suffix_of
 from pcreg.io.las.copc import is_copc
@@ -63,18 +64,18 @@ def _write(path: Path, output: Path, motion: Motion, decoded: Path | None) -> Wr
     if not same_format and suffix_of(output) not in HOLD_ANY_CLOUD:
         choices = ", ".join(dict.fromkeys((suffix_of(path), *HOLD_ANY_CLOUD)))
         raise InputError(f"cannot write {output}: for {path.name}, its extension must be one of {choices}")
-    if is_copc(output) or (motion.crs is not None and suffix_of(output) in LAS):
+    if is_copc(output):
         with scratch_file(output) as plain:
             notes = _save(path, plain, ".las", motion)
             return Written(
-                output, (*notes, *rewrite(read_layout(plain), output, Motion(np.eye(4), crs=motion.crs)))
+                output, (*notes, *rewrite(read_layout(plain), output, Motion(np.eye(4))))
             )
     with atomic_write(output) as temporary:
         if same_format and hasattr(module, "rewrite"):
             notes = module.rewrite(path, temporary, motion)
         else:
             notes = _save(path, temporary, suffix_of(output), motion)
-    if motion.crs:
+    if motion.crs and suffix_of(output) not in LAS:
         name = crs_label(parse_crs(motion.crs))
         notes.append(
             f"it now lies in {name}, but is written with no CRS; apply to a .laz for one that has it"
@@ -112,6 +113,9 @@ def _save(path: Path, output: Path, suffix: str, motion: Motion) -> list[str]:
             )
 
     saver = import_module(f"pcreg.io.{MODULES[suffix]}")
+    source = describe(path) if suffix in LAS else None
+    if source is not None and motion.crs is not None:
+        source = replace(source, crs=motion.crs or None)
     # Text keeps every digit, and LAS has its own grid.
-    parts = Parts(moved, first.single and suffix in (".ply", ".pcd", ".npy"))
+    parts = Parts(moved, first.single and suffix in (".ply", ".pcd", ".npy"), source)
     return notes + saver.save(parts, header, output, suffix)

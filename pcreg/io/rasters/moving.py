@@ -13,6 +13,7 @@ from pcreg.correction import Correction
 from pcreg.errors import InputError
 from pcreg.io.cloud import CannotHoldError
 from pcreg.io.formats.geotiff import height_band, heights_in, opened
+from pcreg.io.formats.geotiff_windows import require_few_pixels
 from pcreg.io.raster_output import written_raster
 from pcreg.io.rasters.resampling import CACHE_BYTES, MovedModel, Resampled, Window
 
@@ -33,6 +34,7 @@ def write_moved_model(path: Path, output: Path, correction: Correction, crs: str
         raise CannotHoldError(f"a raster cannot hold ground that is tilted by {tilt:.0f}°", ".laz")
     with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_TIFF_INTERNAL_MASK=True), opened(path) as source:
         band = height_band(path, source)
+        require_few_pixels(path, source, source.width * source.height)
         read, relief = partial(heights_in, source, band), _relief(path, source, band)
         model = MovedModel(read, source.transform, source.shape, relief, correction.move)
         grid, shape = _grid(path, model)
