@@ -1,6 +1,7 @@
 """The difference map, on ground with a pit and a pile of known volumes."""
 
 import json
+import re
 
 import flown
 import numpy as np
@@ -9,6 +10,7 @@ import rasterio
 from test_check import text_of
 
 import pcreg
+from pcreg.survey.quality.domes import sag
 
 PIT, PILE = np.array([40, 50]), np.array([-30, 70])
 LOW, HIGH = (-60, 0), (90, 120)
@@ -68,3 +70,22 @@ def test_an_offset_raises_the_level_and_is_no_volume(tmp_path):
 
     pcreg.check([new, tmp_path / "old.tif"], out)
     assert not (out / "difference.tif").exists()
+
+
+def test_a_dome_is_named(tmp_path):
+    def domed(xy):
+        return worked(xy) - 0.25 * (((xy - [15, 60]) / [75, 60]) ** 2).sum(1) / 2
+
+    old = survey(tmp_path / "old.las", flown.gentle, 1)
+    [note] = pcreg.check([survey(tmp_path / "new.las", domed, 0), old], tmp_path / "out").notes
+    assert re.match(r"new.las is bent against old.las, in a dome of 0.2\d m.*--warp", note)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pits_piles_and_tilts_are_no_domes(seed):
+    random = np.random.default_rng(seed)
+    for _ in range(30):
+        xy = random.uniform(-1, 1, (400, 2))
+        reach = np.linalg.norm(xy - random.uniform(-0.7, 0.7, 2), axis=1) / random.uniform(0.2, 0.8)
+        change = random.normal(0, 0.5) * (reach < 1) * (1 - random.integers(2) * reach)
+        assert sag(np.c_[xy, random.normal(change + xy @ random.normal(0, 0.05, 2), 0.01)]) == 0

@@ -14,6 +14,7 @@ from pcreg.survey.control.checks import check_points
 from pcreg.survey.control.points import unit_notes
 from pcreg.survey.quality import rules
 from pcreg.survey.quality.cells import LEAST_POINTS
+from pcreg.survey.quality.domes import domed_pairs, notes_on_domes
 from pcreg.survey.quality.figures import Checked, Measurement
 from pcreg.survey.quality.measure import Subject, clouds_of, measure
 from pcreg.survey.quality.raster import write_rasters
@@ -112,6 +113,7 @@ def write_results(
 ) -> tuple[Quality, Checked]:
     """Write the rasters and `quality.json`. Returns the result, and what else its page shows."""
     points, notes = ((), []) if run.control is None else (check_points(run), unit_notes(run))
+    notes += notes_on_domes(domed_pairs(found, float(run.inputs.frame.metres[0])), run.inputs.frame.unit)
     frame, errors = run.inputs.frame, [point.after for point in points if point.after is not None]
     about = {
         "limit": None if limit is None else float(limit),

@@ -78,6 +78,7 @@ class Measurement:
     pixels: Pixels
     timelines: tuple[Timeline, ...] = ()
     sheets: dict[tuple[int, int], str] = field(default_factory=dict)  # each one's key in the workspace
+    sags: dict[tuple[str, str], float] = field(default_factory=dict)  # of each pair, as `domes.sag` gives it
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from pcreg.survey.quality.binning import Run
 from pcreg.survey.quality.cells import fit_planes, merged
 from pcreg.survey.quality.overlaps import SHEET, Overlap, overlaps, raise_separations
 from pcreg.survey.quality.sizes import count_sizes
-from pcreg.survey.quality.tally import Tally, worst_patches
+from pcreg.survey.quality.tally import PATCH, Tally, patch_means, worst_patches
 from pcreg.survey.quality.timelines import Course, stretch_sums
 from pcreg.survey.running.workspace import Record, Workspace, digest
 
@@ -70,6 +70,7 @@ class _Sums:
         self.corner = np.array(sheet.place) * SHEET * sheet.side
         self.tallies: dict[tuple[int, int], Tally] = {}
         self.places = [np.zeros((0, 5))]
+        self.patches = [np.zeros((0, 5))]
         self.is_measured = np.zeros(SHEET * SHEET, bool)
         self.lines: dict[int, np.ndarray] = {}
 
@@ -77,13 +78,20 @@ class _Sums:
         raise_separations(self.separations, overlap)
         self.is_measured[overlap.cell[overlap.gentle]] = True
         self.tallies[overlap.ends] = Tally.of(overlap)
-        patches = worst_patches(overlap)
-        patches[:, :2] = self.corner + patches[:, :2] * self.sheet.side
-        self.places.append(np.c_[patches, np.tile(overlap.ends, (len(patches), 1))])
+        self.places.append(self._on_the_map(worst_patches(overlap), overlap))
+        # A flight line's misfit is drift, whatever its shape.
+        if not any(self.sheet.members[body].course for body in overlap.ends):
+            self.patches.append(
+                self._on_the_map(patch_means(overlap, PATCH * self.sheet.cells_per_pixel), overlap)
+            )
         for end, body in enumerate(overlap.ends):
             if (course := self.sheet.members[body].course) is not None:
                 sums = stretch_sums(overlap, end, course, self.corner, self.sheet.side)
                 self.lines[body] = self.lines.get(body, 0) + sums
+
+    def _on_the_map(self, patches: Float[np.ndarray, "n 3"], overlap: Overlap) -> Float[np.ndarray, "n 5"]:
+        places = self.corner + patches[:, :2] * self.sheet.side
+        return np.c_[places, patches[:, 2], np.tile(overlap.ends, (len(patches), 1))]
 
     def record(self) -> Record:
         smooth, tallies = self.separations[1:], self.tallies.values()
@@ -93,6 +101,7 @@ class _Sums:
                 name: np.array([vars(each)[name] for each in tallies]) for name in ("counts", "sums", "sizes")
             },
             "places": np.concatenate(self.places),
+            "patches": np.concatenate(self.patches),
             "lines": np.array(list(self.lines), int),
             "stretches": np.array(list(self.lines.values())),
             "mapped_sizes": np.array([count_sizes(state) for state in smooth]),

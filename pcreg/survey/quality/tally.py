@@ -67,14 +67,18 @@ class Tally:
         )
 
 
-def worst_patches(overlap: Overlap) -> Float[np.ndarray, "places 3"]:
-    """The column and row in the sheet, and the mean difference, of the few patches that differ most."""
+def patch_means(overlap: Overlap, cells: int = PATCH) -> Float[np.ndarray, "patches 3"]:
+    """The column and row in the sheet, and the mean difference, of each patch of so many cells a side."""
     row, column = np.divmod(overlap.cell[overlap.gentle], SHEET)
-    patch = row // PATCH * SHEET + column // PATCH
+    patch = row // cells * SHEET + column // cells
     counts = np.bincount(patch)
     full = np.flatnonzero(counts >= _LEAST_IN_PATCH)
     values = column + 0.5, row + 0.5, overlap.difference[-1, overlap.gentle]
-    means = np.array([np.bincount(patch, each)[full] / counts[full] for each in values]).T
+    return np.array([np.bincount(patch, each)[full] / counts[full] for each in values]).T
+
+
+def worst_patches(overlap: Overlap) -> Float[np.ndarray, "places 3"]:
+    means = patch_means(overlap)
     return means[worst_apart(means, PLACES_APART * PATCH, PLACES_A_SHEET)]
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.survey.quality.domes import sag
 from pcreg.survey.quality.figures import Measurement, PairFigures, Pixels, Place
 from pcreg.survey.quality.overlaps import SHEET
 from pcreg.survey.quality.sheets import Member, Sheet
@@ -24,6 +25,7 @@ class Totals:
         self._names, self._members, self._side, self._step = names, members, side, cells_per_pixel
         self._tallies: dict[tuple[int, int], Tally] = {}
         self._places: dict[tuple[int, int], list[list[float]]] = defaultdict(list)
+        self._patches: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
         self._stretches: dict[int, np.ndarray] = {}
         self._mapped_sizes: list[np.ndarray] = []
         self._coverage = np.zeros(2, int)  # the cells that were measured, and those of the overlap
@@ -39,6 +41,8 @@ class Totals:
             tally = Tally(*(record[name][number] for name in ("counts", "sums", "sizes")))
             so_far = self._tallies.get((first, second))
             self._tallies[first, second] = tally if so_far is None else so_far + tally
+            patches = record["patches"]
+            self._patches[first, second].append(patches[(patches[:, 3:] == (first, second)).all(1), :3])
         for place in record["places"].tolist():
             self._places[int(place[3]), int(place[4])].append(place)
         for body, sums in zip(record["lines"].tolist(), record["stretches"], strict=True):
@@ -80,6 +84,9 @@ class Totals:
             pixels=Pixels(np.concatenate(self._centres), np.hstack(self._means), self._step * self._side),
             timelines=tuple(filter(None, lines)),
             sheets=self._sheets,
+            sags={
+                (self._names[a], self._names[b]): sag(np.concatenate(self._patches[a, b])) for a, b in ends
+            },
         )
 
     def _pair(self, ends: tuple[int, int], is_copy: bool) -> PairFigures:
