@@ -33,6 +33,10 @@ from pcreg.io.records import joined
 from pcreg.io.sources import is_address
 from pcreg.io.units import parse_unit
 
+# Of an indexed file that others are matched to. With this many times their points, it is only a reference.
+DWARFS = 10
+DENSER = 2  # its points that are read for each of theirs: with more, their own noise decides the result
+
 
 def read(path: str | Path) -> Cloud:
     """All the points of a file, as float64 in its own units. E57 and PTX scans are placed by their poses."""
@@ -115,7 +119,7 @@ def stream(
     """
     path = require_file(path)
     if is_raster(path):
-        yield from (batch.chunk() for batch in module_for(path).batches(path, within) if len(batch))
+        yield from (batch.chunk() for batch in module_for(path).batches(path, within, spacing) if len(batch))
         return
     if suffix_of(path) in LAS:
         layout = read_layout(path, decoded)
@@ -126,6 +130,6 @@ def stream(
         yield from (las.chunk_of(layout, raw, classes) for raw in raws)
         return
     for batch in module_for(path).batches(path, within, spacing) if is_ept(path) else batches_of(path):
-        if classes is not None and len(batch) and batch.column("classification", "class") is None:
+        if classes is not None and len(batch) and batch.standard("classification") is None:
             raise InputError(f"{path} has no classification, so --classes cannot choose among its points")
         yield from (records.chunk(classes) for records in batch.slices() if len(records))

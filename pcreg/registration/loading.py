@@ -13,14 +13,15 @@ from jaxtyping import Bool, Float
 
 from pcreg import io
 from pcreg.errors import InputError, PcregWarning
-from pcreg.geometry.sampling import Points, box, thinned
+from pcreg.geometry.sampling import Points, box, covered_area, thinned
 from pcreg.io.cloud import GROUND_CLASS
+from pcreg.io.clouds import DENSER, DWARFS, is_indexed
 from pcreg.registration.fine import Surface
 from pcreg.registration.inputs import UnreadableError, as_surface
 from pcreg.runtime.cores import cores, side_by_side
 from pcreg.transform import Transform
 
-_RASTER_MARGIN = 0.1  # of the other cloud's extent
+_MARGIN = 0.1  # of a cloud's extent: a reference is read this far around it
 _SAMPLE = 4096  # points that outline a cloud
 _NO_FRAME = io.Description(None, np.ones(3), "m", "m", None, None, False, (), "", names_unit=False)
 
@@ -92,11 +93,26 @@ class Loader:
     def _read(
         self, source: Any, target: Any, start: Transform, files: dict[str, io.Description]
     ) -> tuple[Surface, Surface]:
-        def under(raster: Any, other: Points) -> Surface:
-            """The part of an elevation model that the other cloud can reach, with heights in its unit."""
-            low, high = box(other[:, :2]) if len(other) else np.zeros((2, 2))
-            margin, description = _RASTER_MARGIN * (high - low).max(), files[os.fspath(raster)]
-            points = self._surface(raster, np.array([low - margin, high + margin])).points
+        def count(cloud: Any) -> int:
+            return (files[os.fspath(cloud)].count or 0) if io.is_path(cloud) else len(cloud)
+
+        def is_reference(cloud: Any, other: Any) -> bool:
+            """A model, or a COPC or EPT so large that the other cloud can only be a part of it."""
+            if _is_raster(cloud):
+                return True
+            dwarfs = self.source_is_placed and count(cloud) > DWARFS * count(other) > 0
+            return dwarfs and io.is_path(cloud) and is_indexed(cloud)
+
+        def under(reference: Any, other: Any, outline: Points) -> Surface:
+            """The part that the other cloud can reach, with heights in its unit."""
+            low, high = box(outline[:, :2]) if len(outline) else np.zeros((2, 2))
+            margin, description = _MARGIN * (high - low).max(), files[os.fspath(reference)]
+            spacing = None
+            if len(outline) and count(other):
+                spacing = float(np.sqrt(covered_area(outline[:, :2]) / count(other) / DENSER))
+            points, is_ground = self._surface(reference, np.array([low - margin, high + margin]), spacing)
+            if not description.raster:
+                return Surface(points, is_ground)
             metres = io.common_frame(files.values()).metres[0]
             return Surface(points * [1, 1, description.metres[2] / metres if description.names_unit else 1])
 
@@ -104,20 +120,22 @@ class Loader:
             tasks = [self.meanwhile, *(partial(self._surface, cloud) for cloud in clouds)]
             return side_by_side(call, tasks, cores())[1:]
 
-        if _is_raster(target):
+        if is_reference(target, source):
             (moving,) = whole(source)
-            return moving, under(target, start.apply(thinned(moving.points, _SAMPLE)))
-        if _is_raster(source):
+            return moving, under(target, source, start.apply(thinned(moving.points, _SAMPLE)))
+        if is_reference(source, target):
             (still,) = whole(target)
-            return under(source, start.inverse().apply(thinned(still.points, _SAMPLE))), still
+            return under(source, target, start.inverse().apply(thinned(still.points, _SAMPLE))), still
         moving, still = whole(source, target)
         return moving, still
 
-    def _surface(self, cloud: Any, within: Float[np.ndarray, "2 2"] | None = None) -> Surface:
+    def _surface(
+        self, cloud: Any, within: Float[np.ndarray, "2 2"] | None = None, spacing: float | None = None
+    ) -> Surface:
         if not io.is_path(cloud):
             return as_surface(cloud)
         points, is_ground = [], []
-        for chunk in io.stream(cloud, self.classes, within=within):
+        for chunk in io.stream(cloud, self.classes, within, spacing=spacing):
             rows = slice(None) if chunk.usable.all() else chunk.usable
             points.append(chunk.points[rows])
             classes = np.zeros(len(chunk.points)) if chunk.classification is None else chunk.classification

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import takewhile
 from pathlib import Path
 from threading import Lock
@@ -17,9 +17,10 @@ from pcreg.io.crs import crs_units, parse_crs
 from pcreg.io.formats.geotiff_windows import centres, require_small_blocks, windows
 from pcreg.io.frames import Frame
 from pcreg.io.rasters.drivers import members, open_any
+from pcreg.io.rasters.overviews import coarsest_level, is_in_place, pixel_size
 from pcreg.io.records import Records
 from pcreg.io.sources.gdal import open_raster
-from pcreg.io.units import unit_named
+from pcreg.io.units import FARTHEST, unit_named
 
 _GDAL_SETTINGS = {
     "GTIFF_REPORT_COMPD_CS": True,  # or the vertical CRS of a GeoTIFF 1.0 file is dropped
@@ -34,16 +35,19 @@ _HEIGHT_BANDS = (*_HEIGHT_WORDS, "z", "idw", "mean")
 _NO_LENGTHS = ("deg", "rad", "percent", "%")
 _QUIET_OPENING = Lock()  # Python's warning filters are shared by all threads
 
+_Boxes = Float[np.ndarray, "*boxes 2 2"]
+
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Path, **options: int) -> Iterator[Any]:
+    """`options` are those of GDAL's driver for GeoTIFF."""
     import rasterio
 
     is_tiff = path.suffix.lower() in (".tif", ".tiff")
 
     def opening(name: Any, **settings: Any) -> Any:
         with _QUIET_OPENING, rasterio.Env(**_GDAL_SETTINGS), warnings.catch_warnings(action="ignore"):
-            return rasterio.open(name, driver="GTiff", **settings) if is_tiff else open_any(path)
+            return rasterio.open(name, driver="GTiff", **settings, **options) if is_tiff else open_any(path)
 
     try:
         with open_raster(path, opening) as dataset:
@@ -79,7 +83,8 @@ def height_band(path: Path, dataset: Any) -> int:
         raise refusal(f"a map of {labels[band]}")
     if kind in ("uint8", "int8") and dataset.scales[band] == 1:
         raise refusal("an image of bytes, such as a hillshade")
-    if dataset.transform.is_identity or dataset.transform.is_degenerate:
+    place = dataset.transform
+    if place.is_identity or not ((np.abs(place[:6]) < FARTHEST).all() and pixel_size(dataset) > 1 / FARTHEST):
         raise InputError(f"{path} does not say where its pixels lie; it needs GeoTIFF tags or a world file")
     return band
 
@@ -127,21 +132,36 @@ def frame(path: Path) -> Frame:
     )
 
 
-def batches(path: Path, within: Float[np.ndarray, "*boxes 2 2"] | None = None) -> Iterator[Records]:
-    """Only the pixels under the boxes are read, and each once."""
-    with opened(path) as dataset:
-        band, place = height_band(path, dataset), dataset.transform
+def batches(path: Path, within: _Boxes | None = None, spacing: float | None = None) -> Iterator[Records]:
+    """Only the pixels under the boxes are read, and each once. They may be thinned to `spacing`."""
+    with opened(path) as model, ExitStack() as stack:
+        band, dataset = height_band(path, model), model
+        if spacing and within is not None and model.driver == "GTiff":
+            dataset = _coarser(path, model, band, within, spacing, stack)
+        stride = max(1, int((spacing or 0) / pixel_size(dataset)))
         for (left, top), wanted in windows(path, dataset, within):
             window = (top, top + wanted.shape[0]), (left, left + wanted.shape[1])
-            heights = heights_in(dataset, band, window)
+            heights = heights_in(dataset, band, window, model)
             wanted &= ~np.isnan(heights)
+            wanted[np.arange(*window[0]) % stride > 0] = wanted[:, np.arange(*window[1]) % stride > 0] = False
             rows, columns = np.nonzero(wanted)
-            x, y = centres(place, columns + left, rows + top)
+            x, y = centres(dataset.transform, columns + left, rows + top)
             yield Records({"x": x, "y": y, "z": heights[wanted]})
 
 
-def heights_in(dataset: Any, band: int, window: Any) -> Float[np.ndarray, "rows columns"]:
-    """With NaN in every void."""
+def _coarser(path: Path, model: Any, band: int, within: _Boxes, spacing: float, stack: ExitStack) -> Any:
+    """An overview that can be trusted within the boxes, or else the model itself."""
+    if (level := coarsest_level(model, band, spacing)) is None:
+        return model
+    overview = stack.enter_context(opened(path, overview_level=level))
+    middle = np.reshape(within, (-1, 2)).mean(0)
+    in_place = is_in_place(overview, model, middle, lambda each, part: heights_in(each, band, part, model))
+    return overview if in_place else model
+
+
+def heights_in(dataset: Any, band: int, window: Any, model: Any = None) -> Float[np.ndarray, "rows columns"]:
+    """With NaN in every void. An overview does not know its scale, and takes that of its `model`."""
+    model = model or dataset
     with np.errstate(invalid="ignore"):
         values = dataset.read(band + 1, window=window).astype(np.float64)
     is_void = dataset.read_masks(band + 1, window=window) == 0
@@ -151,4 +171,4 @@ def heights_in(dataset: Any, band: int, window: Any) -> Float[np.ndarray, "rows 
             is_void |= dataset.read(number, window=window) == 0
     is_void |= ~(np.abs(values) < 1e30) | np.isin(values, _USUAL_VOIDS)
     values[is_void] = np.nan
-    return values * dataset.scales[band] + dataset.offsets[band]
+    return values * model.scales[band] + model.offsets[band]

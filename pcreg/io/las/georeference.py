@@ -34,7 +34,7 @@ def frame_of(layout: Layout, unit_given: bool) -> Frame:
 
 def frame_of_text(crs: str) -> Frame:
     """For a CRS that is kept beside the files, as WKT or as a code."""
-    return _frame(crs.encode(errors="replace"), b"")
+    return _frame(crs.encode(errors="replace"), geokeys.GeoKeys(b"", b"", b""))
 
 
 @lru_cache(maxsize=256)

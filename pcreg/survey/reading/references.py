@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from pcreg import io
 from pcreg.errors import InputError
-from pcreg.io.clouds import is_indexed
+from pcreg.io.clouds import DENSER, is_indexed
 from pcreg.io.formats.mesh import is_mesh
 from pcreg.io.kinds import is_ept
 from pcreg.io.projection import Projection, projection_between
@@ -24,7 +24,6 @@ _MARGIN = 0.1  # of a tile's size: as far out of place as it can be and still be
 _MOST_WINDOWS_ACROSS = 8  # one tile
 _SEARCHED_WHOLE = 2**26  # bytes of a model, for tiles that may lie anywhere
 _PACKED_POINT_BYTES = 8  # about, in LAZ
-_DENSER = 2  # a reference's points for each of a tile's: with more, the tile's own noise decides the result
 # From a mesh, for each point of the tiles: it has faces that no scan sees, and its points cost no noise.
 _DRAWS_A_POINT, _DRAWS = 4, (200_000, 8_000_000)
 
@@ -78,7 +77,7 @@ def _spacings(windows: list[_Window], tiles: list[Piece]) -> list[float]:
     own = np.array([np.sqrt(np.bitwise_count(f.bits).sum() * 4.0**f.level / count) for count, f in prints])
     bounds = _reaches(tiles)
     near = (((bounds[:, 0] <= high) & (bounds[:, 1] >= low)).all(1) for low, high in np.array(windows))
-    return [float(own[rows].min(initial=own.max()) / np.sqrt(_DENSER)) for rows in near]
+    return [float(own[rows].min(initial=own.max()) / np.sqrt(DENSER)) for rows in near]
 
 
 def _bytes_of(model: File) -> int:

@@ -7,14 +7,12 @@ from pathlib import Path
 
 from pcreg import io
 from pcreg.errors import InputError, listed
-from pcreg.io.clouds import is_indexed
+from pcreg.io.clouds import DWARFS, is_indexed
 from pcreg.io.crs import parse_crs, split_crs
 from pcreg.io.formats.mesh import is_mesh
 from pcreg.io.kinds import ONLY_MESHES, is_ept
 from pcreg.survey.options import Options
 
-# A fixed COPC among the tiles is delivered with them, unless it has this many times the points of them all.
-_DWARFS = 10
 _USUAL_POINTS = 1_000_000  # of a file that does not say
 
 
@@ -53,11 +51,12 @@ def assign_roles(
         if frame and not options.same_crs and _needs_projecting(descriptions[path], frame)
     }
     references = projected | {path for path in held if path in rasters or is_mesh(path) or is_ept(path)}
+    # A fixed COPC among the tiles is delivered with them, unless it dwarfs them all.
     moving = sum(descriptions[path].count or _USUAL_POINTS for path in tiles)
     references |= {
         path
         for path in held - references
-        if (path in only_fixed or (descriptions[path].count or 0) > _DWARFS * moving) and is_indexed(path)
+        if (path in only_fixed or (descriptions[path].count or 0) > DWARFS * moving) and is_indexed(path)
     }
     in_frame = {path: tiles.get(path, own) for path, own in descriptions.items() if path not in projected}
     return Roles(references, projected, in_frame, notes)
