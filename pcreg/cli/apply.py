@@ -1,6 +1,5 @@
 """`pcreg apply`: move a cloud by a stored transform."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,14 +9,14 @@ from pcreg.cli.console import say
 
 def command(
     transform: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="TRANSFORM", help="A 4×4 text matrix, the JSON of fit or align, or align's output folder."
         ),
     ],
-    cloud: Annotated[Path, typer.Argument(metavar="INPUT", help="The cloud to move.")],
+    cloud: Annotated[str, typer.Argument(metavar="INPUT", help="The cloud to move.")],
     output: Annotated[
-        Path,
+        str,
         typer.Option(
             "--output", "-o", metavar="PATH", help="The file to write; its extension chooses the format."
         ),
@@ -36,10 +35,12 @@ def command(
     Example: pcreg apply out/transforms.json tile.laz -o moved.laz
     """
     from pcreg.io.applying import write_applied
+    from pcreg.io.sources import as_source
 
-    written = write_applied(
-        transform, cloud, output, inverse, name, lambda caution: say(f"warning: {caution}", "yellow")
-    )
+    def warn(caution: str) -> None:
+        say(f"warning: {caution}", "yellow")
+
+    written = write_applied(transform, as_source(cloud), as_source(output), inverse, name, warn)
     for note in written.notes:
         say(f"note: {note}")
     say(f"wrote {written.path}")

@@ -14,13 +14,13 @@ if TYPE_CHECKING:
 
 def command(
     source: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="TABLE|SOURCE", help="A table of ties or of targets, or the source points alone."
         ),
     ],
     target: Annotated[
-        Path | None, typer.Argument(help="The target points, matched by id, or else by their order.")
+        str | None, typer.Argument(help="The target points, matched by id, or else by their order.")
     ] = None,
     model: Annotated[
         str | None,
@@ -77,6 +77,7 @@ def command(
     """
     from pcreg.cli import fit_json, fit_text
     from pcreg.fitting.ties import fit_ties
+    from pcreg.io.sources import as_source, is_address
     from pcreg.io.tables.targets import TargetTable
     from pcreg.io.tables.ties import read_tie_lists, read_ties_or_targets
     from pcreg.runtime.cache import use_persistent_cache
@@ -86,19 +87,20 @@ def command(
     require_choice("--convention", convention, CONVENTIONS)
     if threshold is not None and not 0 < threshold < float("inf"):
         raise InputError(f"--threshold must be a distance above 0; got {threshold}")
-    ties = read_ties_or_targets(source) if target is None else read_tie_lists(source, target)
+    tables = [as_source(path) for path in (source, target) if path is not None]
+    ties = read_ties_or_targets(*tables) if target is None else read_tie_lists(*tables)
     if isinstance(ties, TargetTable):
         for_ties = {"--method": method != "auto", "--errors": errors != "both", "--view": view, "--png": png}
         for_ties |= {"--device": device not in ("auto", "cpu"), "--precision": precision != "float64"}
         if given := [option for option, is_given in for_ties.items() if is_given]:
-            raise InputError(f"{given[0]} is for ties, and {source} is a table of targets")
+            raise InputError(f"{given[0]} is for ties, and {tables[0]} is a table of targets")
         _fit_targets(ties, fixed, model or "rigid", scale, threshold or robust, as_json, convention)
         return
     if fixed:
-        raise InputError(f"--fixed is for a table of targets, and {source} has no columns scan id x y z")
+        raise InputError(f"--fixed is for a table of targets, and {tables[0]} has no columns scan id x y z")
     if (view or png) and len(set(ties.pairs or ())) > 1:
         raise InputError("--view and --png show one problem, and this table's pair column names several")
-    if png and png.exists() and any(png.samefile(path) for path in (source, target) if path):
+    if png and png.exists() and any(png.samefile(path) for path in tables if not is_address(path)):
         raise InputError(f"--png {png} is one of the inputs; give the picture another name")
     for note in ties.notes:
         say(note)

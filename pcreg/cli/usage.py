@@ -39,4 +39,12 @@ class Command(_PlainHelp, TyperCommand):
 
 
 class Group(_PlainHelp, TyperGroup):
-    pass
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if "://" in getattr(error, "message", ""):  # it quotes a misplaced word, perhaps a signed address
+                from pcreg.io.sources import without_secrets
+
+                error.message = without_secrets(error.message)  # type: ignore[attr-defined]
+            raise

@@ -10,9 +10,9 @@ from pcreg.cli.console import say
 
 def command(
     source: Annotated[
-        Path, typer.Argument(metavar="OUT|SOURCE", help="The output folder of `align`, or a cloud to move.")
+        str, typer.Argument(metavar="OUT|SOURCE", help="The output folder of `align`, or a cloud to move.")
     ],
-    target: Annotated[Path | None, typer.Argument(help="The cloud to register SOURCE on.")] = None,
+    target: Annotated[str | None, typer.Argument(help="The cloud to register SOURCE on.")] = None,
     png: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a picture instead; needs no display.")
     ] = None,

@@ -1,8 +1,6 @@
 """Which nodes of a published octree, COPC or EPT, to read for some boxes on the map."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,7 +10,6 @@ from jaxtyping import Bool, Float
 from pcreg.errors import InputError
 from pcreg.io import cloud
 from pcreg.io.las.octree import Key
-from pcreg.io.sources.requests import IN_FLIGHT
 
 Boxes = Float[np.ndarray, "*boxes 2 2"]
 _Part = TypeVar("_Part")
@@ -61,14 +58,6 @@ def require_cube(path: Path, cube: Float[np.ndarray, "2 2"]) -> Float[np.ndarray
     if not ((np.abs(cube) < 1e30).all() and (cube[1] - cube[0] > 1e-30).all()):
         raise InputError(f"{path} is damaged: its octree has the bounds {cube.ravel().tolist()}")
     return cube
-
-
-def read_ahead(read: Callable[[Key], _Part], keys: Iterable[Key]) -> Iterator[_Part]:
-    """In order, a few at a time, since a distant server takes longer to answer than to send."""
-    remaining = iter(keys)
-    with ThreadPoolExecutor(IN_FLIGHT) as pool:
-        while some := list(islice(remaining, IN_FLIGHT)):
-            yield from pool.map(read, some)
 
 
 def inside(points: Float[np.ndarray, "n 3"], within: Boxes | None) -> Bool[np.ndarray, " n"]:

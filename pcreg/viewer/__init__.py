@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError
 from pcreg.io import is_path, refuse_overwrite
+from pcreg.io.sources import as_source
 from pcreg.viewer.folder import Folder
 from pcreg.viewer.pair import pair_scene
 from pcreg.viewer.picture import draw_scene
@@ -40,7 +41,7 @@ def view(
         if result is not None or coarse:
             raise InputError("a result, or the coarse search, needs both a source and a target cloud")
         _check_destination(png, [])
-        folder = Folder.read(Path(out))
+        folder = Folder.read(as_source(out))
         _check_destination(png, folder.paths)
         scene = folder.scene()
     elif (

@@ -3,13 +3,13 @@
 import os
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcreg import io
 from pcreg.errors import InputError, PcregWarning
+from pcreg.io.sources import as_source
 from pcreg.registration import register
 from pcreg.registration.inputs import checked
 from pcreg.status import Status
@@ -29,7 +29,7 @@ def pair_scene(source: Any, target: Any, result: Any, coarse: bool) -> Scene:
     # Heights may be in another unit than the plan.
     stretch = next((each.metres / each.metres[0] for each in reversed(files.values())), np.ones(3))
 
-    models = {0: Path(target)} if io.is_path(target) and io.is_raster(target) else {}
+    models = {0: as_source(target)} if io.is_path(target) and io.is_raster(target) else {}
 
     def pieces() -> Iterator[Piece]:
         for tile, (role, cloud) in enumerate(clouds.items()):
@@ -43,7 +43,9 @@ def pair_scene(source: Any, target: Any, result: Any, coarse: bool) -> Scene:
                 moved = transform.apply(points) if role == "source" else points
                 yield Piece(points * stretch, moved * stretch, np.full(len(points), tile))
 
-    names = [f"{Path(cloud).name} ({role})" if io.is_path(cloud) else role for role, cloud in clouds.items()]
+    names = [
+        f"{as_source(cloud).name} ({role})" if io.is_path(cloud) else role for role, cloud in clouds.items()
+    ]
     return build_scene(
         with_models(pieces(), models), names, next((each.unit for each in files.values()), "m")
     )

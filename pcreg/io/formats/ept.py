@@ -23,10 +23,10 @@ from pcreg.io.las.layout import read_layout
 from pcreg.io.las.octree import Key
 from pcreg.io.records import Records, joined
 from pcreg.io.sources import has_changed, local_copy, version_of
-from pcreg.io.sources.requests import changed
+from pcreg.io.sources.requests import changed, several_at_once
 from pcreg.io.text import read_text
 
-_DAMAGE = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError, RecursionError)
+_DAMAGE = (ValueError, TypeError, KeyError, IndexError, AttributeError, ArithmeticError, RecursionError)
 _EXTENSIONS = {"laszip": "laz", "binary": "bin", "zstandard": "zst"}
 _KINDS = {"signed": "i", "unsigned": "u", "float": "f", "floating": "f"}
 
@@ -73,7 +73,7 @@ def batches(
         return replace(records, columns={name: column[kept] for name, column in records.columns.items()})
 
     keys = octrees.nodes_under(path, about["bounds"], count_of, within, spacing)
-    yield from map(joined, octrees.in_chunks(octrees.read_ahead(read, keys), len))
+    yield from map(joined, octrees.in_chunks(several_at_once(read, keys), len))
     if has_changed(path):  # its nodes have no version in common but this
         raise changed(str(path))
 

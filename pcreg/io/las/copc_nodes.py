@@ -18,6 +18,7 @@ from pcreg.io.las.layout import LASZIP, Layout
 from pcreg.io.las.octree import Key
 from pcreg.io.las.points import MATCHING, Raw, positions
 from pcreg.io.sources import open_part, version_of
+from pcreg.io.sources.requests import several_at_once
 
 _Entry = tuple[int, int, int]  # place, bytes and points; -1 points for a further page of the index
 _DAMAGE = (lazrs.LazrsError, struct.error, ValueError)
@@ -59,7 +60,7 @@ def raw_chunks_within(layout: Layout, within: octrees.Boxes, spacing: float | No
         raw = _decoded(layout, settings, *entries[key])
         return raw[octrees.inside(positions(layout, raw), within)]
 
-    yield from map(np.concatenate, octrees.in_chunks(octrees.read_ahead(read, keys), len))
+    yield from map(np.concatenate, octrees.in_chunks(several_at_once(read, keys), len))
 
 
 @lru_cache(maxsize=64)

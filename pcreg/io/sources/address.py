@@ -30,8 +30,8 @@ class Address(str):
     def __new__(cls, url: str, status: Status | None = None) -> "Address":
         place, mark, query = url.partition("?")
         place = re.sub(r"(?<=[^:/])/+$", "", place)
-        address = super().__new__(cls, shown(place))
-        address.url, address._status = place + mark + query, status
+        address = super().__new__(cls, shown(url := place + mark + query))
+        address.url, address._status = url, status
         return address
 
     def __reduce__(self) -> tuple[Any, ...]:

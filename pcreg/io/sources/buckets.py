@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import fsspec
 from fsspec.asyn import sync
 
+from pcreg.errors import InputError
 from pcreg.io.sources import requests
-from pcreg.io.sources.redaction import without_secrets
+from pcreg.io.sources.redaction import shown, without_secrets
 from pcreg.io.sources.requests import Fault, NetworkError, Status, changed, fault_of_status, persistently
 
 _Result = TypeVar("_Result")
@@ -84,6 +85,11 @@ class S3(Bucket):
         self._files = _s3_files()
 
     def _open(self, url: str) -> tuple[Any, str]:
+        if url != shown(url):
+            raise InputError(
+                f"{shown(url)}: an s3:// address takes no key and no query; set AWS_ACCESS_KEY_ID and "
+                "AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or give a signed https:// address"
+            )
         return self._files, url.partition("://")[2]
 
     def _ask(self, verb: str, url: str, call: Callable[[Any, str], _Result]) -> _Result:

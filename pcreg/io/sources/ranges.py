@@ -3,12 +3,16 @@
 import io
 import threading
 from collections import OrderedDict
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from pcreg.io.sources.address import Address
+from pcreg.errors import InputError
+from pcreg.io.sources.address import Address, is_address
 from pcreg.io.sources.downloads import place_of
+from pcreg.io.sources.requests import several_at_once
 from pcreg.io.sources.stores import store_for
 
 _BLOCK_BYTES = 16 * 2**10  # most headers fit in one
@@ -26,6 +30,19 @@ def open_part(path: Path) -> BinaryIO:
     if not status.has_ranges or status.st_size < 0 or place_of(path.url, status).exists():
         return path.open("rb")
     return _Ranges(path)
+
+
+def with_starts_fetched(paths: Collection[Path]) -> Iterator[Path]:
+    """The paths in order, for a caller that reads the header of each."""
+
+    def fetch(path: Path) -> Path:
+        if isinstance(path, Address):
+            with suppress(InputError):  # the caller will meet it too
+                if path.status.has_ranges and path.status.st_size > 0:
+                    _Ranges(path).read(1)
+        return path
+
+    return several_at_once(fetch, paths) if any(map(is_address, paths)) else iter(paths)
 
 
 class _Ranges(io.RawIOBase):

@@ -2,13 +2,14 @@
 
 import re
 
-_USER = re.compile(r"(?<=://)[^/?]*@")
+# A password is often typed as it is, with its slashes. Only a port tells it from a path with an @.
+_USER = re.compile(r"(?<=://)(?:[^/?:\[]*:(?!\d*(?:[/?]|$))[^@]*@)?(?:[^/?]*@)?")
 _ADDRESS_IN_TEXT = re.compile(r"://\S+")
 _CLOSING = "'\"),.:;"
 
 
 def shown(url: str) -> str:
-    return _USER.sub("", url.partition("?")[0])
+    return _USER.sub("", url, count=1).partition("?")[0]
 
 
 def without_secrets(text: str) -> str:

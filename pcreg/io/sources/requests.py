@@ -3,7 +3,9 @@
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from contextvars import ContextVar
 from http import HTTPStatus
@@ -12,6 +14,7 @@ from typing import NamedTuple, TypeVar
 from pcreg.errors import InputError
 from pcreg.io.sources.redaction import shown
 
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 IN_FLIGHT = 4  # for each process; public servers turn away clients that open many more
@@ -92,3 +95,15 @@ def persistently(
             raise NetworkError(f"cannot {verb} {shown(url)}: {fault}, after {attempt} attempts", fault.code)
         pause = _FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1)
         time.sleep(max(pause, min(fault.wait, _LONGEST_PAUSE)))
+
+
+def several_at_once(request: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """The results in order. A distant server takes longer to answer than to send."""
+    begun: deque[Future[_Result]] = deque()
+    with ThreadPoolExecutor(IN_FLIGHT) as pool:
+        for item in items:
+            begun.append(pool.submit(request, item))
+            if len(begun) > IN_FLIGHT:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()

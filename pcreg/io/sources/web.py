@@ -19,6 +19,7 @@ from pcreg.io.sources.requests import Fault, NetworkError, Status, changed, faul
 _PROBE_BYTES = 512  # where a server gives no version, a file's start and size must stand for one
 _MOST_REDIRECTS = 5
 _LINK = re.compile(r"""href\s*=\s*["']([^"'?#]+)["']""", re.IGNORECASE)
+_FILE_NAME = re.compile(r"\.[a-z]\w{1,5}$", re.IGNORECASE)  # a page by such a name is no list of files
 _RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
 
 _Headers = Mapping[str, str]
@@ -46,7 +47,7 @@ class Web:
 
         def look(code: int, headers: _Headers) -> None:
             is_page = headers.get("Content-Type", "").startswith("text/html")
-            is_folder = is_page and "." not in shown(url).rpartition("/")[2]
+            is_folder = is_page and not _FILE_NAME.search(urlsplit(url).path)
             found.append(Status(_size(code, headers), _version(headers), is_folder, code == 206))
             if code != 206:
                 raise _Enough

@@ -9,7 +9,7 @@ from typing import Any
 from pcreg import io
 from pcreg.errors import InputError, listed
 from pcreg.io.kinds import ONLY_MESHES, is_ept
-from pcreg.io.sources import Address, as_source, is_address
+from pcreg.io.sources import Address, as_source, is_address, version_of
 
 _ALSO_TABLES = (".csv", ".txt", ".asc")
 
@@ -27,11 +27,12 @@ def find_clouds(
         if not is_address(path) and not path.exists():
             raise InputError(f"{path}: no such file or folder")
         for cloud in _in_folder(path, fixed, tables, out, notes) if _is_folder(path) else [path]:
-            found.setdefault(cloud.resolve(), _located(cloud))
+            _require_alike(cloud, found.setdefault(cloud.resolve(), _located(cloud)))
     if not found:
         raise InputError("give at least one file or folder")
     tiles = list(found.values())
     for model in map(as_source, fixed):
+        _require_alike(model, found.get(model.resolve(), model))
         if model.resolve() in found or any(is_named(path, [str(model)]) for path in tiles):
             continue
         is_model = io.is_raster(model) or model.suffix.lower() in ONLY_MESHES
@@ -40,6 +41,16 @@ def find_clouds(
         elif is_model:
             raise InputError(f"--fixed {model}: no such file")
     return list(found.values()), set(found.values()) - set(tiles), notes
+
+
+def _require_alike(path: Path, namesake: Path) -> None:
+    """A query is no part of a file's name. It may be a second signature, or choose another file."""
+    are_two = isinstance(path, Address) and isinstance(namesake, Address) and path.url != namesake.url
+    if are_two and version_of(path) != version_of(namesake):
+        raise InputError(
+            f"two different files have the address {path} but for its query, which pcreg never stores; "
+            "download one under a name of its own"
+        )
 
 
 def without_folders(fixed: Sequence[str], out: Path) -> tuple[str, ...]:

@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from pcreg import io
 from pcreg.errors import InputError
-from pcreg.io.rasters.drivers import members
+from pcreg.io.formats.geotiff import companions
 from pcreg.io.sources import as_source, is_address, version_of
+from pcreg.io.sources.ranges import with_starts_fetched
 from pcreg.survey.options import Options, as_list
 from pcreg.survey.reading.bodies import Names
 from pcreg.survey.reading.file import File
@@ -79,14 +80,14 @@ def _file(
 def _described(names: dict[Path, str], options: Options) -> tuple[dict[Path, io.Description], dict[str, str]]:
     descriptions: dict[Path, io.Description] = {}
     unreadable = {}
-    for path, name in names.items():
+    for path in with_starts_fetched(names):
         try:
             # The values of one file speak for all; reading the start of each would hold up a large survey.
             descriptions[path] = io.describe(path, options.unit, by_values=not descriptions)
         except InputError as error:
             if (io.is_raster(path) or is_address(path)) and is_named(path, options.fixed):
                 raise
-            unreadable[name] = str(error)
+            unreadable[names[path]] = str(error)
     return descriptions, unreadable
 
 
@@ -146,6 +147,5 @@ def _stamp(path: Path) -> str:
     """A raster's place, CRS and mask may lie in files beside it."""
     if is_address(path):
         return digest(str(path), version_of(path))
-    beside = [Path(f"{path}.aux.xml"), Path(f"{path}.msk"), path.with_suffix(".tfw")] * io.is_raster(path)
-    beside += members(path) if io.is_raster(path) else []
-    return digest(str(path), *map(version_of, (path, *filter(Path.exists, beside))))
+    beside = companions(path) if io.is_raster(path) else []
+    return digest(str(path), *map(version_of, (path, *beside)))

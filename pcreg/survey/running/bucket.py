@@ -6,7 +6,6 @@ points never leave that folder: a worker that lacks one makes it again from the 
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +15,7 @@ from pcreg import io
 from pcreg.errors import InputError
 from pcreg.io.atomic import as_write_error
 from pcreg.io.sources import Address, NetworkError
-from pcreg.io.sources.requests import IN_FLIGHT
+from pcreg.io.sources.requests import several_at_once
 from pcreg.io.sources.scratch import make_once, scratch_folder
 from pcreg.survey.running.lease import Lease
 from pcreg.survey.running.workspace import Record, Workspace, digest
@@ -69,15 +68,18 @@ class BucketWorkspace(Workspace):
             self._stored(self.path(key).name).unlink()
         super().forget(key)
 
-    def catch_up(self) -> None:
+    def require_held(self) -> None:
         if self.lease is not None:
             self.lease.require_held()
-        if self.disks_differ or not self.listed:
-            self._list()
-            _for_each(
-                self._mirror,
-                [n for n in self.listed if n.endswith(".npz") and not (self.scratch / n).exists()],
-            )
+
+    def catch_up(self) -> None:
+        if self.disks_differ:
+            self.mirror_records()
+
+    def mirror_records(self) -> None:
+        self._list()
+        records = (name for name in self.listed if name.endswith(".npz"))
+        _for_each(self._mirror, [name for name in records if not (self.scratch / name).exists()])
 
     def _list(self) -> None:
         self.listed.clear()
@@ -126,8 +128,7 @@ class BucketWorkspace(Workspace):
 
 
 def _for_each(request: Callable[[str], None], names: Iterable[str]) -> None:
-    with ThreadPoolExecutor(IN_FLIGHT) as pool:
-        list(pool.map(request, names))
+    list(several_at_once(request, names))
 
 
 @contextmanager
@@ -136,7 +137,7 @@ def leased_workspace(out: Address, disks_differ: bool) -> Iterator[Workspace]:
         workspace = BucketWorkspace(cast(Path, out / ".pcreg"), disks_differ, lease)
         try:
             workspace.scratch.mkdir(exist_ok=True)
-            workspace.catch_up()
+            workspace.mirror_records()
             yield workspace
         finally:
             workspace.drop_scratch()

@@ -40,6 +40,7 @@ class Runner:
             threads = min(cores() + waits_for_disk, _MOST_THREADS)
             self.progress(stage, 0, len(tasks))
             for done, _ in enumerate(self.execute(tasks, self.workspace, threads), 1):
+                self.workspace.require_held()
                 self.progress(stage, done, len(tasks))
             self.workspace.catch_up()
 

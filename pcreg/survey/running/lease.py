@@ -9,6 +9,7 @@ import secrets
 import socket
 import threading
 import time
+import uuid
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -121,9 +122,9 @@ class Lease:
 
 
 def _disk_of(scratch: Path) -> str:
-    """Containers may share a host's name, but each has a temporary folder of its own."""
+    """A host's name is not enough: containers share it, and so may machines started from one image."""
     try:
         status = scratch.parent.stat()
     except (OSError, ValueError):
         return ""
-    return digest(socket.gethostname(), status.st_dev, status.st_ino)
+    return digest(socket.gethostname(), uuid.getnode(), status.st_dev, status.st_ino)

@@ -77,6 +77,9 @@ class Workspace:
     def forget(self, key: str) -> None:
         self.path(key).unlink(missing_ok=True)
 
+    def require_held(self) -> None:
+        """Called after every task. A lock on a file cannot be lost, but a lease can."""
+
     def catch_up(self) -> None:
         """Called after every stage, to bring in what other machines have stored."""
 
