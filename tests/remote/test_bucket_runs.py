@@ -1,0 +1,183 @@
+"""`align` and `check` from a bucket to a bucket, against the same run on a disk."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pcreg
+from benchmarks import servers
+from pcreg.errors import InputError, PcregWarning
+from pcreg.io.sources import as_source
+from pcreg.survey.running import lease
+from pcreg.survey.running.bucket import leased_workspace
+from tests.survey.blocks import FIXED, block
+
+IN, OUT = "s3://survey/in", "s3://survey/out"
+
+
+class Stopped(Exception):
+    pass
+
+
+@pytest.fixture(scope="module")
+def disk(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("disk")
+    block(folder / "in", density=2)
+    pcreg.align(folder / "in", folder / "out", fixed=FIXED)
+    return folder
+
+
+@pytest.fixture
+def s3(s3, disk):
+    s3.files.put(str(disk / "in"), IN, recursive=True)
+    return s3
+
+
+def results(read):
+    """All that a run stores, but for the paths and options that it was given."""
+    stored = json.loads(read("transforms.json"))
+    tiles = {file["output"]: read(file["output"]) for file in stored.pop("files")}
+    return tiles | stored | {"options": None, "quality": json.loads(read("quality.json")) | {"options": None}}
+
+
+def assert_as_on_disk(s3, disk):
+    assert results(lambda name: s3.files.cat(f"{OUT}/{name}")) == results(
+        lambda name: (disk / "out" / name).read_bytes()
+    )
+
+
+def at(stage, done, act):
+    """A `progress` that acts once."""
+    times = count()
+    return lambda *step: step[:2] == (stage, done) and not next(times) and act()
+
+
+def stop():
+    raise Stopped
+
+
+def test_a_run_on_a_bad_network_is_as_on_a_disk_and_fetches_each_tile_once(s3, disk):
+    faults = {0: 503, 7: "reset", 14: 429}
+    s3.fault = lambda _: faults.get(len(s3.requests) % 21)
+    pcreg.align(IN, OUT, fixed=FIXED)
+    s3.fault = lambda _: None
+    for tile in (disk / "in").iterdir():
+        assert 1 <= s3.sent[f"/survey/in/{tile.name}"] / tile.stat().st_size < 1.2
+    assert_as_on_disk(s3, disk)
+    stored = s3.files.find(OUT)
+    assert {Path(name).suffix for name in stored} == {".laz", ".npz", ".json", ".html"}
+    assert not any(servers.SECRET.encode() in s3.files.cat(name) for name in stored)
+
+
+def test_the_same_command_resumes_and_mends_a_tile(s3, disk):
+    with pytest.raises(Stopped):
+        pcreg.align(IN, OUT, fixed=FIXED, progress=at("Writing", 2, stop))
+    assert not s3.files.exists(f"{OUT}/transforms.json")
+    s3.files.pipe(s3.files.ls(f"{OUT}/tiles")[0], b"spoiled")
+    stages = {}
+    pcreg.align(IN, OUT, fixed=FIXED, progress=lambda stage, _, tasks: stages.update({stage: tasks}))
+    assert not stages.keys() & {"Reading", "Matching", "Measuring"} and stages["Writing"] <= 3
+    assert_as_on_disk(s3, disk)
+
+
+def test_a_bucket_that_takes_no_more_stops_the_run_and_blames_no_tile(s3):
+    s3.fault = lambda asked: asked.method == "PUT" and "/tiles/" in asked.path and 403
+    with pytest.raises(InputError, match=r"cannot write s3://survey/out/tiles/.*403.* again to resume"):
+        pcreg.align(IN, OUT, fixed=FIXED)
+
+
+def test_a_tile_that_is_replaced_in_mid_run_is_not_moved_by_the_old_result(s3, disk):
+    replace = at("Writing", 0, lambda: s3.files.put(str(disk / "in" / FIXED), f"{IN}/t1_1.laz"))
+    with pytest.warns(PcregWarning, match=r"1 of 4 .* s3://survey/in/t1_1\.laz has changed"):
+        pcreg.align(IN, OUT, fixed=FIXED, progress=replace)
+    assert not s3.files.exists(f"{OUT}/tiles/t1_1.laz")
+
+
+def test_check_takes_signed_tiles_and_tables_and_stores_no_secret(s3, disk, web, cli, tmp_path):
+    (tmp_path / "in").symlink_to(disk / "in")
+    points = pcreg.read(disk / "in" / FIXED).points
+    np.savetxt(tmp_path / "ground.csv", points[::3000], "%.3f", ",", header="x,y,z", comments="")
+    cli("check", tmp_path / "in", "--control", tmp_path / "ground.csv", "-o", tmp_path / "out")
+    web.fault = lambda asked: asked.query != "key=s3cr3t" and 403
+    signed = [f"{web.url}/{name}?key=s3cr3t" for name in ("in", "ground.csv")]
+    done = cli("check", signed[0], "--control", signed[1], "-o", OUT)
+    assert done.code == 0 and "s3cr3t" not in done.out + done.err
+    assert not any(b"s3cr3t" in s3.files.cat(name) for name in s3.files.find(OUT))
+    assert s3.files.cat(f"{OUT}/separation.tif") == (tmp_path / "out/separation.tif").read_bytes()
+    s3.files.pipe(f"{OUT}/transforms.json", b"{}")
+    assert "holds an alignment" in cli("check", IN, "-o", OUT).err
+
+
+@pytest.fixture
+def quick_leases(monkeypatch):
+    for name, seconds in {"_RENEW_SECONDS": 0.05, "_LOOK_SECONDS": 0.05, "_LAPSE_SECONDS": 1}.items():
+        monkeypatch.setattr(lease, name, seconds)
+
+
+@pytest.mark.filterwarnings("ignore:.*seems to have died")
+def test_a_second_run_is_refused_while_the_first_lives(s3, quick_leases, monkeypatch):
+    monkeypatch.setattr(lease, "_LAPSE_SECONDS", 45)
+    with leased_workspace(as_source(OUT), False), pytest.raises(InputError, match="another run is writing"):
+        pcreg.align(IN, OUT, fixed=FIXED)
+    assert not s3.files.find(OUT)
+
+
+def test_of_two_runs_that_start_together_one_is_refused(s3):
+    rival = f"{OUT}/.pcreg/leases/1"
+
+    def comes_first(asked):
+        if asked.method == "PUT":
+            s3.fault = lambda _: None
+            s3.files.pipe(rival, b'{"run": "rival"}')
+
+    s3.fault = comes_first
+    with pytest.raises(InputError, match="another run is writing"):
+        pcreg.align(IN, OUT, fixed=FIXED)
+    assert s3.files.cat(rival) == b'{"run": "rival"}'
+
+
+def test_a_dead_run_is_waited_out_and_a_run_that_was_taken_for_dead_stops(s3, quick_leases):
+    s3.files.pipe(f"{OUT}/.pcreg/leases/4", b'{"run": "killed on another machine"}')
+    usurp = at("Reading", 0, lambda: s3.files.pipe(f"{OUT}/.pcreg/leases/6", b"{}"))
+    with (
+        pytest.warns(PcregWarning, match="seems to have died"),
+        pytest.raises(InputError, match="taken over"),
+    ):
+        pcreg.align(IN, OUT, fixed=FIXED, progress=usurp)
+    assert not s3.files.find(f"{OUT}/tiles")
+
+
+def test_workers_share_no_disk_and_one_is_killed(s3, disk, tmp_path):
+    from distributed import Client, LocalCluster
+
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with ExitStack() as stack:
+        dask = stack.enter_context(
+            LocalCluster(n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", **quiet)
+        )
+        workers = {}
+        for scratch in (tmp_path / "killed", tmp_path / "spared"):
+            scratch.mkdir()
+            command = [sys.executable, "-m", "distributed.cli.dask_worker", dask.scheduler_address]
+            command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+            command += ["--dashboard-address", "127.0.0.1:0"]
+            process = subprocess.Popen(
+                command, cwd=scratch, env=os.environ | {"TMPDIR": str(scratch)}, stderr=subprocess.DEVNULL
+            )
+            workers[scratch.name] = stack.enter_context(process)
+            stack.callback(process.kill)
+        with Client(dask, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        kill = at("Matching", 0, workers["killed"].kill)
+        pcreg.align(IN, OUT, fixed=FIXED, scheduler=dask.scheduler_address, progress=kill)
+    assert list((tmp_path / "killed").rglob("*.npy")), "it held copies that no other worker had"
+    assert not [path for pattern in ("*.npy", "*.laz") for path in (tmp_path / "spared").rglob(pattern)]
+    assert not s3.files.glob(f"{OUT}/.pcreg/*.npy")
+    assert_as_on_disk(s3, disk)
