@@ -5,11 +5,12 @@ from typing import Any
 
 from pcreg.correction import Bend, Correction, Matrix
 from pcreg.correction.drift import Drift
+from pcreg.correction.pose import Pose
 from pcreg.correction.warp import Warp
 
 # A reader of an older format would take a body's matrix for all of its correction.
 MATRIX_FORMAT, DRIFT_FORMAT, TERMS_FORMAT = 1, 2, 3
-_KINDS: dict[str, type[Bend]] = {each.kind: each for each in (Drift, Warp)}
+_KINDS: dict[str, type[Bend]] = {each.kind: each for each in (Drift, Pose, Warp)}
 
 Json = dict[str, Any]
 

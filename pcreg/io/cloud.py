@@ -40,6 +40,10 @@ class Chunk(NamedTuple):
     def times_of(self, rows: Any) -> Float[np.ndarray, " k"] | None:
         return None if self.gps_time is None else self.gps_time[rows]
 
+    def fields_of(self, rows: Any) -> dict[str, np.ndarray]:
+        """What else a correction may ask of a point."""
+        return {} if self.channel is None else {"channel": self.channel[rows]}
+
 
 class Written(NamedTuple):
     path: Path

@@ -15,6 +15,7 @@ from pcreg.io.clock import Clock
 from pcreg.io.cloud import Chooser, Chunk
 
 Owners = Int[np.ndarray, " n"]  # each point's correction, or -1 for none
+Linear = Float[np.ndarray, "#n 3 3"]  # one for each point, or one for all
 
 
 class Motion:
@@ -40,7 +41,10 @@ class Motion:
 
     @property
     def turns(self) -> bool:
-        return any((correction.matrix[:3, :3] != np.eye(3)).any() for correction in self.corrections)
+        return any(
+            (each.matrix[:3, :3] != np.eye(3)).any() or any(bend.turns for bend in each.bends)
+            for each in self.corrections
+        )
 
     @property
     def is_one_matrix(self) -> bool:
@@ -113,12 +117,27 @@ def distortion(linear: Float[np.ndarray, "3 3"]) -> float:
     return float(np.abs(stretch - 1).max())
 
 
-def turned_normals(matrix: Matrix, normals: Vectors) -> Vectors:
+def linear_part(correction: Correction, chunk: Chunk | None, rows: Any) -> Linear:
+    """What turns the vectors of these rows, which are not yet moved. A lone matrix needs no chunk."""
+    if chunk is None or not correction.varies:
+        return correction.matrix[None, :3, :3]
+    return correction.linear(chunk.points[rows], chunk.times_of(rows), chunk.fields_of(rows))
+
+
+def turned_directions(linear: Linear, directions: Vectors) -> Vectors:
+    """One that is not finite stays as it is."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        turned = directions @ linear[0].T if len(linear) == 1 else np.einsum("nij,nj->ni", linear, directions)
+    return np.where(np.isfinite(directions).all(1, keepdims=True), turned, directions)
+
+
+def turned_normals(linear: Linear | Matrix, normals: Vectors) -> Vectors:
     """Normals that stay perpendicular to the moved surface, at the length they had."""
-    if (matrix[:3, :3] == np.eye(3)).all():
+    linear = linear[..., :3, :3].reshape(-1, 3, 3)
+    if (linear == np.eye(3)).all():
         return normals
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        turned = normals @ np.linalg.inv(matrix[:3, :3])
+        turned = turned_directions(np.linalg.inv(linear).mT, normals)
         turned *= (np.linalg.norm(normals, axis=1) / np.linalg.norm(turned, axis=1))[:, None]
     return np.where(np.isfinite(turned).all(1, keepdims=True), turned, normals)
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError
 from pcreg.io import cloud, fields
-from pcreg.io.motion import Motion, Vectors, moved, turned_normals
+from pcreg.io.motion import Motion, Vectors, linear_part, turned_directions, turned_normals
 from pcreg.io.splats import moved_splats, splat_columns
 
 
@@ -107,11 +107,14 @@ class Records:
         points, directions = chunk.points, self.vectors(fields.WAVEFORM_DIRECTION)
         splats = {name: _floats(self.columns[name]) for name in splat_columns(self.columns) if motion.turns}
         for rows, correction in motion.groups(motion.owners(chunk)):
-            points[rows], matrix = correction.move(points[rows], chunk.times_of(rows)), correction.matrix
+            if normals is not None or directions is not None:
+                linear = linear_part(correction, chunk, rows)
+            points[rows] = correction.move(points[rows], chunk.times_of(rows), chunk.fields_of(rows))
+            matrix = correction.matrix
             if normals is not None:
-                normals[rows] = turned_normals(matrix, normals[rows])
+                normals[rows] = turned_normals(linear, normals[rows])
             if directions is not None:
-                directions[rows] = moved(matrix * [1, 1, 1, 0], directions[rows])
+                directions[rows] = turned_directions(linear, directions[rows])
             if splats and len(points):
                 with np.errstate(over="ignore", invalid="ignore"):
                     for name, values in moved_splats(matrix, {n: v[rows] for n, v in splats.items()}).items():

@@ -67,9 +67,7 @@ def _write(path: Path, output: Path, motion: Motion, decoded: Path | None) -> Wr
     if is_copc(output):
         with scratch_file(output) as plain:
             notes = _save(path, plain, ".las", motion)
-            return Written(
-                output, (*notes, *rewrite(read_layout(plain), output, Motion(np.eye(4))))
-            )
+            return Written(output, (*notes, *rewrite(read_layout(plain), output, Motion(np.eye(4)))))
     with atomic_write(output) as temporary:
         if same_format and hasattr(module, "rewrite"):
             notes = module.rewrite(path, temporary, motion)

@@ -1,7 +1,8 @@
 """Moving LAS records on their integer grid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from pcreg.io.las.layout import Layout
 from pcreg.io.las.normals import Component, turn_normals
 from pcreg.io.las.points import MATCHING, POSITION, Raw, chunk_of, fields_of, raw_chunks
-from pcreg.io.motion import Matrix, Motion
+from pcreg.io.motion import Linear, Motion, linear_part, turned_directions
 
 _LARGEST = 2**31 - 1
 _FINE_GRID = 0.002  # in the file's unit; rounding to this loses nothing that a scanner measures
@@ -55,15 +56,17 @@ def rounding_dither(
     return ((mixed >> np.uint64(11)) / 2.0**53 - 0.5) * (scales > _FINE_GRID)[:, None]
 
 
-def _placed(layout: Layout, raw: Raw, motion: Motion, grid: Grid) -> Iterator[tuple[Any, Matrix, np.ndarray]]:
-    """Each group of rows with its matrix, and its new (3, n) position in whole steps of the grid."""
+def _placed(
+    layout: Layout, raw: Raw, motion: Motion, grid: Grid
+) -> Iterator[tuple[Any, Callable[[], Linear], np.ndarray]]:
+    """Each group of rows with what finds its turn, and its new (3, n) position in whole steps of the grid."""
     integers = fields_of(layout, raw)["xyz"]
     chunk = None if motion.is_one_matrix else motion.timed(chunk_of(layout, raw))
     for rows, correction in motion.groups(None if chunk is None else motion.owners(chunk)):
         matrix = correction.matrix
         if chunk is not None and correction.varies:
             times = chunk.times_of(rows)
-            points = correction.move(chunk.points[rows], times)
+            points = correction.move(chunk.points[rows], times, chunk.fields_of(rows))
             steps = (points.T - grid.offsets[:, None]) / grid.scales[:, None]
             if times is not None:
                 steps += rounding_dither(times, grid.scales) * (-1 if correction.undoes else 1)
@@ -73,26 +76,29 @@ def _placed(layout: Layout, raw: Raw, motion: Motion, grid: Grid) -> Iterator[tu
             shift = (matrix[:3, :3] @ layout.offsets - grid.offsets + matrix[:3, 3]) / grid.scales
             steps = linear @ integers[rows].T.astype(np.float64, order="C")
             steps += shift[:, None]
-        yield rows, matrix, np.rint(steps, out=steps)
+        yield rows, partial(linear_part, correction, chunk, rows), np.rint(steps, out=steps)
 
 
 def move_records(
     layout: Layout, raw: Raw, motion: Motion, grid: Grid, normals: list[Component], extent: Extent
 ) -> None:
     fields = fields_of(layout, raw)
-    for rows, matrix, steps in _placed(layout, raw, motion, grid):
+    has_waveforms = "waveform_direction" in (fields.dtype.names or ())
+    for rows, find_turn, steps in _placed(layout, raw, motion, grid):
         extent.include(steps)
         if not extent.fits.all():
             raise OffGridError
         for axis in range(3):
             fields["xyz"][rows, axis] = steps[axis]
-        if (matrix[:3, :3] == np.eye(3)).all():
+        if not (normals or has_waveforms) or ((linear := find_turn()) == np.eye(3)).all():
             continue
         with np.errstate(invalid="ignore", over="ignore"):
-            if "waveform_direction" in (fields.dtype.names or ()):
-                fields["waveform_direction"][rows] = fields["waveform_direction"][rows] @ matrix[:3, :3].T
+            if has_waveforms:
+                fields["waveform_direction"][rows] = turned_directions(
+                    linear, fields["waveform_direction"][rows]
+                )
             if normals:
-                turn_normals(normals, raw, rows, matrix)
+                turn_normals(normals, raw, rows, linear)
 
 
 def fitting_grid(layout: Layout, motion: Motion) -> Grid:

@@ -9,7 +9,7 @@ import numpy as np
 from pcreg.io import fields
 from pcreg.io.las.layout import EXTRA_BYTES, RECORD_BYTES, Layout
 from pcreg.io.las.points import Raw
-from pcreg.io.motion import Matrix, turned_normals
+from pcreg.io.motion import Linear, turned_normals
 
 _TYPES = ("u1", "i1", "<u2", "<i2", "<u4", "<i4", "<u8", "<i8", "<f4", "<f8")
 _DESCRIPTOR = struct.Struct("<2xBB32s76x3d3d32x")
@@ -48,9 +48,9 @@ def find_normals(layout: Layout) -> list[Component]:
     return [components[name] for name in fields.find(components, *fields.NORMALS)]
 
 
-def turn_normals(normals: list[Component], raw: Raw, rows: Any, matrix: Matrix) -> None:
+def turn_normals(normals: list[Component], raw: Raw, rows: Any, linear: Linear) -> None:
     before = np.stack([part.view(raw)[rows].astype(float) * part.scale + part.offset for part in normals], 1)
-    for part, values in zip(normals, turned_normals(matrix, before).T, strict=True):
+    for part, values in zip(normals, turned_normals(linear, before).T, strict=True):
         stored = (values - part.offset) / part.scale
         if part.dtype.kind != "f":
             stored = np.clip(np.rint(stored), np.iinfo(part.dtype).min, np.iinfo(part.dtype).max)
