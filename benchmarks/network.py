@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,8 +11,9 @@ from jaxtyping import Float
 from pcreg import Status, Transform
 from pcreg.geometry.models import motion_metric
 from pcreg.geometry.motion import as_motion, as_transform
-from pcreg.network.adjustment import Adjustment, adjust
-from pcreg.network.system import Edges, lengths
+from pcreg.network.adjustment import Adjustment, Bodies, Screened, adjust, screened_network
+from pcreg.network.edges import Edges
+from pcreg.network.placement import lengths
 from pcreg.registration.match import Match
 
 STEP, SIZE = 100.0, 130.0
@@ -25,11 +27,13 @@ class Grid:
     ends: list[tuple[int, int]]
     matches: list[Match]
 
+    def screened(self, fixed: tuple[int, ...] = (0,), model: str = "rigid", **evidence: Any) -> Screened:
+        count = len(self.centres)
+        bodies = Bodies(self.centres, self.metrics, np.ones(count), np.isin(np.arange(count), fixed))
+        return screened_network(bodies, Edges.of(self.ends, self.matches), model, **evidence)
+
     def adjusted(self, fixed: tuple[int, ...] = (0,), model: str = "rigid") -> Adjustment:
-        count, edges = len(self.centres), Edges.of(self.ends, self.matches)
-        return adjust(
-            self.centres, self.metrics, np.ones(count), np.isin(np.arange(count), fixed), edges, model
-        )
+        return adjust(self.screened(fixed, model).network)
 
     def errors(self, poses: Transform) -> Float[np.ndarray, " tiles"]:
         return lengths(as_motion(self.truth.inverse() @ poses, self.centres), self.metrics)

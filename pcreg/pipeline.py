@@ -60,32 +60,26 @@ def align(
 
 def _align(run: Run) -> Survey:
     # Imported here, since they load JAX and `check` does without it.
+    from pcreg.report import evidence
     from pcreg.report.page import write_report
-    from pcreg.survey import evidence
+    from pcreg.survey.bending import bend
     from pcreg.survey.buffers import set_copies_aside
     from pcreg.survey.control.ground import tie_to_control
-    from pcreg.survey.drift.step import link_drifting_lines, remove_drift
-    from pcreg.survey.first_solution import match_overlaps
+    from pcreg.survey.drift.step import drifting_lines
     from pcreg.survey.harm import never_worse, put_back, worse_on_the_map
+    from pcreg.survey.matching.rounds import match_overlaps
     from pcreg.survey.output import write_tiles
     from pcreg.survey.summary import summarise
     from pcreg.survey.targets.outcome import with_stations_and_targets
     from pcreg.survey.targets.step import match_on_targets
     from pcreg.survey.transforms_json import write_transforms
 
-    solution = match_overlaps(run) if run.options.targets is None else match_on_targets(run)
-    if run.options.drift:
-        solution = link_drifting_lines(run, solution)
-    solution = never_worse(solution, run.options.by_flight_line)
-    if run.control is not None:
-        solution = tie_to_control(run, solution)
-    if run.options.drift:
-        solution = remove_drift(run, solution)
-    solution = set_copies_aside(run, solution)
-
-    drawn = evidence.gather(run, solution)
-    if worse := worse_on_the_map(run.bodies, solution, drawn.measurement):
-        solution = put_back(solution, worse)
+    matched = match_overlaps(run) if run.options.targets is None else match_on_targets(run)
+    matched = never_worse(matched, run.options.by_flight_line)
+    solution = bend(run, matched, drifting_lines) if run.options.drift else tie_to_control(run, matched)
+    drawn = evidence.gather(run, solution := set_copies_aside(run, solution))
+    if (worse := worse_on_the_map(run.bodies, solution, drawn.measurement)).any():
+        solution = set_copies_aside(run, tie_to_control(run, put_back(matched, worse)))
         drawn = evidence.gather(run, solution)
     drawn = replace(drawn, difference=map_difference(run, drawn.subjects, drawn.measurement))
 

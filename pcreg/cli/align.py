@@ -101,7 +101,7 @@ def command(
 def run_and_print(paths: list[Any], out: str | Path, **options: Any) -> "Survey":
     from pcreg.pipeline import align
     from pcreg.runtime.cache import use_persistent_cache
-    from pcreg.survey.text import as_text, remarks_on
+    from pcreg.survey.result import as_text, remarks_on
 
     use_persistent_cache()
     with progress_display() as progress, warnings.catch_warnings():

@@ -1,114 +1,217 @@
-"""Give the network its datum, hold what the data leave free, and say how well each body is placed."""
+"""The network of a survey: its bodies, what was observed of them, and its datum; and its adjustment."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcreg.geometry.models import MODELS, matching_model, nearest_in_model
-from pcreg.geometry.motion import propagate
+from pcreg.network.blocks import Observations
 from pcreg.network.edges import Edges
+from pcreg.network.freedom import Degenerate, core_of, undetermined
+from pcreg.network.gaps import Ties
 from pcreg.network.loops import contradicted, groups, spanning_poses
+from pcreg.network.model import Model
 from pcreg.network.placement import lengths, unmoved
-from pcreg.network.points import ControlPlanes, TargetLinks
-from pcreg.network.system import Matrices, Network, System, own_weights, solve
+from pcreg.network.points import ControlPlanes, Sightings, TargetLinks
+from pcreg.network.rigid import Rigid
+from pcreg.network.sigmas import sigmas
+from pcreg.network.solver import Solved, solve
+from pcreg.network.targets.starts import TOLERANCES, starting_poses
 from pcreg.transform import Transform
 
 # Standard deviations, in cell sides.
-_UNKNOWN = 0.1  # past this, a direction counts as undetermined
-_HELD = 0.02  # how closely such a direction is kept at its start
-_FINEST = 0.005  # no edge is believed to be surer, when judging what is determined
-_ROOM = 3.0  # times the pairs' first misfit: the standard deviation of the prior for least movement
+_USUAL = 0.1  # how far out georeferenced data come, until the survey itself shows otherwise
+_ANYWHERE = 30.0  # of a move that nothing is known of
+_AS_ONE = 1e6  # the weight of a body's prior, when it must keep its place among the others
 
-Degenerate = dict[int, Float[np.ndarray, "7 u"]]
+Mask = Bool[np.ndarray, " bodies"]
+
+
+@dataclass(frozen=True)
+class Bodies:
+    centres: Float[np.ndarray, "bodies 3"]  # these two are in each body's own frame
+    metrics: Float[np.ndarray, "bodies 7 7"]
+    shares: Float[np.ndarray, " bodies"]  # what each counts for, where the datum is the least movement
+    fixed: Mask
+    metre: float = 1.0  # in the survey's unit
+
+
+@dataclass(frozen=True)
+class Network:
+    """Where an array has one entry more than there are bodies, that is the map's, which targets may link."""
+
+    bodies: Bodies
+    motions: list[int]  # those of a motion's unknowns that `--model` frees
+    start: Transform
+    edges: Edges
+    sightings: Sightings
+    linked: Int[np.ndarray, " bodies+1"]  # the same number for all that hang together
+    anchors: Mask  # of groups that came in any frames: each such group is brought into the frame of one
+    as_one: Mask  # these keep their places among each other, so only control can move them
+    in_any_frames: bool = False
+    control: ControlPlanes = field(default_factory=ControlPlanes.none)
+    # By group with control: projects on the motions that it leaves to the least movement.
+    left_by_control: Mapping[int, Float[np.ndarray, "7 7"]] = field(default_factory=dict)
+    degenerate: Degenerate = field(default_factory=dict)
+
+    @property
+    def groups(self) -> Int[np.ndarray, " bodies"]:
+        return self.linked[:-1]
+
+    @property
+    def observations(self) -> tuple[Edges, ControlPlanes, Sightings]:
+        return self.edges, self.control, self.sightings.within(self.linked)
+
+    @cached_property
+    def side(self) -> float:
+        return float(np.median(self.edges.side)) if len(self.edges) else self.bodies.metre
+
+    @property
+    def on_targets(self) -> Mask:
+        """Placed by surveyed targets."""
+        return self.groups == self.linked[-1]
+
+    @property
+    def on_control(self) -> Mask:
+        return np.isin(self.groups, self.groups[self.control.body])
+
+    @cached_property
+    def keeps_frame(self) -> Mask:
+        """The bodies that are the datum of their group."""
+        return self.bodies.fixed | (self.anchors & ~self.on_control)
+
+    def joined(self, pairs: Int[np.ndarray, "k 2"]) -> "Network":
+        """With these pairs in one group too. It must have no control yet."""
+        firsts = np.unique(self.linked, return_index=True)[1][self.linked]
+        linked = groups(firsts, *pairs.reshape(-1, 2).T)
+        order = np.lexsort([~self.anchors, ~self.bodies.fixed])
+        leads = np.isin(np.arange(len(order)), order[np.unique(linked[order], return_index=True)[1]])
+        return replace(self, linked=linked, anchors=self.anchors & leads & (linked[:-1] != linked[-1]))
+
+    def model(self) -> Model:
+        """With every body at its start, and its prior about there."""
+        bodies, groups, count = self.bodies, self.groups, self.groups.max() + 1
+        has_datum = np.isin(groups, groups[self.keeps_frame]) | self.on_targets
+        loose = np.tile(np.eye(7), (count, 1, 1))
+        for group, motions in self.left_by_control.items():
+            loose[group] = motions
+        loose[groups[has_datum]] = 0
+        is_free = self.on_control & ~has_datum
+        is_alone = (np.bincount(self.linked)[groups] == 1) & ~is_free
+        rigid = replace(
+            self._rigid(self.in_any_frames).grouped(groups, loose),
+            shares=np.where(self.as_one, _AS_ONE, bodies.shares),
+            still=self.keeps_frame | is_alone | (self.as_one & ~is_free),
+        )
+        degenerate = {body: own for body, own in self.degenerate.items() if not self.as_one[body]}
+        return Model(rigid.unseen_in(degenerate), bodies.fixed, self.motions, self.observations[2].terms)
+
+    def unheld(self, motions: list[int]) -> Model:
+        """With no datum and no prior, so that only the observations can strain it."""
+        held = np.zeros_like(self.anchors)
+        return Model(replace(self._rigid(True), draws=False), held, motions, self.observations[2].terms)
+
+    def _rigid(self, anywhere: bool) -> Rigid:
+        # A large network has softer ways to bend, which even so weak a prior must not stiffen.
+        room = _ANYWHERE * self.side * max(1, np.sqrt(len(self.groups)) / 5)
+        rigid = Rigid.of(self.bodies.centres, self.bodies.metrics, _USUAL * self.side, self.start)
+        return replace(rigid, room=room * anywhere)
+
+    def with_freedom(self, roots: Int[np.ndarray, " bodies+1"], ties: Ties | None = None) -> "Network":
+        """With what is undetermined found. Bodies with one root are known to be rigid among themselves."""
+        complete, held = self.edges[self.edges.complete], np.r_[self.keeps_frame, True]
+        core = core_of(self.linked, groups(roots, complete.source, complete.target), held)[:-1]
+        model = replace(
+            self.unheld(self.motions), held=held[:-1] | (np.bincount(self.linked)[self.groups] == 1)
+        )
+        observations: list[Observations] = [
+            self.edges,
+            self.observations[2],
+            *([] if ties is None else [ties]),
+        ]
+        return replace(self, degenerate=undetermined(model, observations, core, self.side))
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    network: Network  # of the edges that were kept
-    poses: Transform
+    network: Network
+    solved: Solved
     sigmas: Float[np.ndarray, " bodies"]
-    degenerate: Degenerate  # the undetermined motions, of the bodies that have any
-    groups: Int[np.ndarray, " bodies"]
+
+    @property
+    def model(self) -> Model:
+        return self.solved.model
+
+    @property
+    def poses(self) -> Transform:
+        return self.model.poses
+
+    @property
+    def groups(self) -> Int[np.ndarray, " bodies"]:
+        return self.network.groups
+
+
+@dataclass(frozen=True)
+class Screened:
+    network: Network  # of the observations that were kept
     blunders: Float[np.ndarray, " m"]  # how far each dropped edge disagreed with its loops; 0 if it was kept
+    wrong_sightings: Bool[np.ndarray, " k"]
 
 
-def adjust(
-    centres: Float[np.ndarray, "bodies 3"],
-    metrics: Matrices,
-    shares: Float[np.ndarray, " bodies"],
-    fixed: Bool[np.ndarray, " bodies"],
+def screened_network(
+    bodies: Bodies,
     edges: Edges,
     model: str,
     occupancy_cosine: Float[np.ndarray, " m"] | None = None,
-    targets: TargetLinks | None = None,
-) -> Adjustment:
-    """A group with no fixed body moves as little as it can, each body counting by its share.
+    sightings: Sightings | None = None,
+) -> Screened:
+    """With the edges' `occupancy_cosine`, or with `sightings`, the bodies may have come in any frames."""
+    merits = np.zeros(len(edges)) if occupancy_cosine is None and sightings is not None else occupancy_cosine
+    sightings, count = sightings or Sightings.none(), len(bodies.fixed)
+    network, _, blunders = _started(bodies, edges, model, merits, sightings)
+    unheld = network.unheld(MODELS[matching_model(model)])
+    found = contradicted(unheld, network.edges, network.observations[2])
+    blunders[blunders == 0] = found.blunders
 
-    With the edges' `occupancy_cosine`, or with `targets`, bodies may be in any frames, and such a group holds
-    one instead.
-    """
-    count, in_any_frames = len(centres), occupancy_cosine is not None or targets is not None
-    links = targets or TargetLinks.none(count)
-    start, blunders = unmoved(count), np.zeros(len(edges))
-    if in_any_frames:
-        order = _by_claim_to_stay(fixed, edges, by_links=targets is None)
-        start, gross = spanning_poses(count, edges, occupancy_cosine, order, links)
-        blunders[gross] = lengths(edges.misfits(start), edges.metric)[gross]
-    network = unheld(centres, metrics, start, edges[blunders == 0], model, links)
-    blunders[blunders == 0] = contradicted(network)
+    kept = blunders == 0
+    believed = edges.less_sure(found.misfit)[kept], model, None if merits is None else merits[kept]
+    network, roots, blunders[kept] = _started(bodies, *believed, sightings[~found.sightings])
+    if network.in_any_frames:
+        matrices = [nearest_in_model(network.start[n], bodies.centres[n], model).matrix for n in range(count)]
+        start = np.where(network.keeps_frame[:, None, None], np.eye(4), matrices)
+        network = replace(network, start=Transform.from_matrix(start))
+    return Screened(network.with_freedom(roots), blunders, found.sightings)
 
-    kept = edges[blunders == 0]
-    group, held = groups(count, kept, links.roots), fixed.copy()
-    if in_any_frames:
-        held[order[np.unique(group[order], return_index=True)[1]]] = True
-        matrices = [nearest_in_model(start[body], centres[body], model).matrix for body in range(count)]
-        start = Transform.from_matrix(np.where(held[:, None, None], np.eye(4), matrices))
-    held |= np.bincount(group)[group] == 1
-    sightings = links.sightings.within(group)
-    network = replace(
-        network, held=held, start=start, unknowns=MODELS[model], edges=kept, sightings=sightings
+
+def _started(
+    bodies: Bodies, edges: Edges, model: str, merits: Float[np.ndarray, " m"] | None, sightings: Sightings
+) -> tuple[Network, Int[np.ndarray, " bodies+1"], Float[np.ndarray, " m"]]:
+    """The network, the sets that targets alone make rigid, and the misfits of the edges left out."""
+    fixed, count = np.r_[bodies.fixed, True], len(bodies.fixed) + 1
+    links, start, gross = TargetLinks.none(count), unmoved(count), np.zeros(len(edges))
+    if len(sightings):
+        passes = [(MODELS["shift" if model == "vertical" else model], share) for share in TOLERANCES]
+        links = starting_poses(sightings, np.zeros(count, bool), passes)
+    if merits is not None:
+        order = _by_claim_to_stay(fixed, edges, by_links=not len(sightings))
+        start, far = spanning_poses(count, edges, merits, order, links)
+        gross[far] = lengths(edges.misfits(start), edges.metric)[far]
+    edges, anchors = edges[gross == 0], np.zeros(count, bool)
+    linked = groups(links.roots, edges.source, edges.target)
+    if merits is not None:
+        anchors[order[np.unique(linked[order], return_index=True)[1]]] = True
+        anchors &= ~fixed & (np.bincount(linked)[linked] > 1)
+    none = np.zeros(count - 1, bool)
+    network = Network(
+        bodies, MODELS[model], start[:-1], edges, sightings, linked, anchors[:-1], none, merits is not None
     )
-    degenerate = _undetermined(network, group, links.roots)
-    prior_weights = _degeneracy_prior(network, degenerate) + _least_movement(network, group, shares)
-    network = replace(network, prior_weights=prior_weights)
-    return Adjustment(network, *_solved(network, group), degenerate, group, blunders)
+    return network, links.roots, gross
 
 
-def unheld(
-    centres: Float[np.ndarray, "bodies 3"],
-    metrics: Matrices,
-    start: Transform,
-    edges: Edges,
-    model: str,
-    links: TargetLinks,
-) -> Network:
-    """With no datum and the edges' own model, so that only its observations can strain it."""
-    count, widest = len(centres), MODELS[matching_model(model)]
-    sightings = links.sightings.within(groups(count, edges, links.roots))
-    return Network(
-        centres, metrics, np.zeros(count, bool), start, 0 * metrics, widest, edges, sightings=sightings
-    )
-
-
-def on_control(
-    free: Adjustment, control: ControlPlanes, prior_weights: Matrices, fixed: Bool[np.ndarray, " bodies"]
-) -> Adjustment:
-    """Adjust again from that solution, with the control as the datum of the groups that have some."""
-    controlled = np.isin(free.groups, free.groups[control.body])
-    held = np.where(controlled, fixed, True)
-    network = replace(free.network, held=held, start=free.poses, control=free.network.control.joined(control))
-    poses, sigmas = _solved(
-        replace(network, prior_weights=prior_weights + _degeneracy_prior(network, free.degenerate)),
-        free.groups,
-    )
-    network = replace(network, held=np.where(controlled, fixed, free.network.held))
-    return replace(free, network=network, poses=poses, sigmas=np.where(controlled, sigmas, free.sigmas))
-
-
-def _by_claim_to_stay(
-    fixed: Bool[np.ndarray, " bodies"], edges: Edges, by_links: bool
-) -> Int[np.ndarray, " bodies"]:
+def _by_claim_to_stay(fixed: Mask, edges: Edges, by_links: bool) -> Int[np.ndarray, " bodies"]:
     """The fixed bodies first, then those in one frame with others, then the well linked or else the first."""
     ends = np.r_[edges.source, edges.target]
     in_place = lengths(edges.misfits(unmoved(len(fixed))), edges.metric) < edges.side
@@ -118,74 +221,20 @@ def _by_claim_to_stay(
     return np.lexsort([-links, -close, ~fixed] if by_links else [close == 0, ~fixed])
 
 
-def _undetermined(
-    network: Network, group: Int[np.ndarray, " bodies"], roots: Int[np.ndarray, " bodies"]
-) -> Degenerate:
-    """Each body's directions that its group's core does not fix, the core being what complete edges and
-    targets tie to a held body, or else the largest such set.
-    """
-    rigid = groups(len(group), network.edges[network.edges.complete], roots)
-    largest = np.full(group.max() + 1, len(group))
-    np.minimum.at(largest, group, rigid)
-    is_held = np.isin(group, group[network.held])
-    core = np.where(is_held, np.isin(rigid, rigid[network.held]), rigid == largest[group])
-    if core.all():
-        return {}
-    covariances = System(replace(network, held=core), network.start).freedom()
-    free, degenerate = np.eye(7)[:, network.unknowns], {}
-    covariances, metrics = propagate(free.T, covariances), propagate(free.T, network.map_metrics)
-    # Pairs on flat ground differ a little in what they call level, and their very precise heights would
-    # pass that off as a fix on position. This also rates a core of one by its neighbours.
-    alone = np.linalg.inv(propagate(free.T, own_weights(network, _FINEST)) + metrics / network.side**2)
-    covariances[~network.held] += alone[~network.held]
-    lower = np.linalg.cholesky(metrics)
-    variances, axes = np.linalg.eigh(propagate(lower.mT, covariances))
-    for body in np.flatnonzero(variances[:, -1] > (_UNKNOWN * network.side) ** 2).tolist():
-        chosen = axes[body][:, variances[body] > (_UNKNOWN * network.side) ** 2]
-        degenerate[body] = free @ np.linalg.solve(lower[body].T, chosen)
-    return degenerate
-
-
-def _degeneracy_prior(network: Network, degenerate: Degenerate) -> Matrices:
-    """Noise gives a free direction a little false weight, and a body would follow that far."""
-    prior_weights = np.zeros_like(network.metrics)
-    for body, motions in degenerate.items():
-        rows = network.map_metrics[body] @ motions / (_HELD * network.side)
-        prior_weights[body] = rows @ rows.T
-    return prior_weights
-
-
-def _least_movement(
-    network: Network, group: Int[np.ndarray, " bodies"], shares: Float[np.ndarray, " bodies"]
-) -> Matrices:
-    """A weak prior toward the start. It also keeps a long chain of tiles from bending with its own noise."""
-    edges, count = network.edges, group.max() + 1
-    squares = np.bincount(
-        group[edges.source], lengths(edges.misfits(network.start), edges.metric) ** 2, count
-    )
-    variances = _ROOM**2 * squares / np.maximum(np.bincount(group[edges.source], minlength=count), 1)
-    weights = shares / (variances + (_UNKNOWN * network.side) ** 2)[group]
-    return network.map_metrics * (weights * ~np.isin(group, group[network.held]))[:, None, None]
-
-
-def _solved(
-    network: Network, group: Int[np.ndarray, " bodies"]
-) -> tuple[Transform, Float[np.ndarray, " bodies"]]:
-    """The poses, and their RMS errors, which grow with a group's misfit but never shrink with it."""
-    if network.held.all():
-        return network.start, np.zeros(len(group))
-    poses, system = solve(network)
-    covariances, redundancies = system.precision()
-    edges, held = network.edges, network.held
+def adjust(network: Network) -> Adjustment:
+    """By matrices alone. The sigmas grow with a group's misfit, but never shrink with it."""
+    solved, edges = solve(network.model(), network.observations), network.edges
+    still, linked = solved.model.rigid.still, network.linked
     # Two fixed bodies that disagree say nothing of the others' precision.
     counted = (
-        (edges.source, (edges.sigmas > 0) & ~(held[edges.source] & held[edges.target])[:, None]),
-        (network.control.body, ~held[network.control.body, None]),
+        (edges.source, (edges.sigmas > 0) & ~(still[edges.source] & still[edges.target])[:, None]),
+        (network.control.body, ~still[network.control.body, None]),
         (network.sightings.body, np.True_),
     )
-    misfit, redundancy = np.zeros((2, group.max() + 1))
-    for made, shares, (owners, rows) in zip(network.observations, redundancies, counted, strict=True):
-        np.add.at(misfit, group[owners], (rows * made.residuals(poses) ** 2).sum(1))
-        np.add.at(redundancy, group[owners], (rows * np.einsum("nii->ni", shares)).sum(1))
-    factors = np.maximum(misfit / np.maximum(redundancy, 1), 1)
-    return poses, np.sqrt((covariances * network.map_metrics).sum((1, 2)) * factors[group])
+    residuals, (misfit, redundancy) = solved.residuals, np.zeros((2, linked.max() + 1))
+    redundancies = solved.equations.redundancies([each.shape for each in residuals])
+    for left, shares, (owners, rows) in zip(residuals, redundancies, counted, strict=True):
+        np.add.at(misfit, linked[owners], (rows * left**2).sum(1))
+        np.add.at(redundancy, linked[owners], (rows * np.einsum("nii->ni", shares)).sum(1))
+    factors = np.maximum(misfit / np.maximum(redundancy, 1), 1)[network.groups]
+    return Adjustment(network, solved, sigmas(solved, misfit=factors))

@@ -83,10 +83,15 @@ class Fit:
     def model(self) -> Model:
         return self.solved.model
 
+    @property
+    def ties(self) -> Ties:
+        ties = self.solved.observations[0]
+        assert isinstance(ties, Ties)
+        return ties
+
     @cached_property
     def misses(self) -> Misses:
-        ties, equations, residuals = self.solved.observations[0], self.solved.equations, self.solved.residuals
-        assert isinstance(ties, Ties)
+        ties, equations, residuals = self.ties, self.solved.equations, self.solved.residuals
         fold, roots = fold_of(ties.gaps.region), np.sqrt(ties.weights)
         rows = [np.flatnonzero(fold == number) for number in range(FOLDS)]
         steps = equations.steps_without(residuals, self.model.values, rows)

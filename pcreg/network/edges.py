@@ -1,14 +1,16 @@
 """Pairs of matched clouds, as observations of one body's pose relative to another's."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from pcreg.geometry.motion import as_motion, propagate, recentre
-from pcreg.network.observations import Block
-from pcreg.network.placement import Placement, each_moved, to_own_frame
+from pcreg.network.model import Model
+from pcreg.network.placement import each_moved, to_own_frame
+from pcreg.network.terms import sparse_rows
 from pcreg.registration.match import Match
 from pcreg.transform import Transform
 
@@ -62,12 +64,19 @@ class Edges:
         relative = poses[self.target].inverse() @ poses[self.source]
         return as_motion(relative @ self.measured.inverse(), self.centre)
 
-    def residuals(self, poses: Transform) -> Float[np.ndarray, "m 7"]:
+    def less_sure(self, misfit: float) -> "Edges":
+        """With their variances multiplied so."""
+        return replace(self, root=self.root / np.sqrt(misfit), sigmas=self.sigmas * np.sqrt(misfit))
+
+    def residuals_at(self, poses: Transform) -> Float[np.ndarray, "m 7"]:
         return (self.root @ self.misfits(poses)[..., None])[..., 0]
 
-    def block(self, at: Placement) -> Block:
-        frames = at.poses[self.target]
+    def residuals(self, model: Model) -> Float[np.ndarray, "m 7"]:
+        return self.residuals_at(model.poses)
+
+    def design(self, model: Model) -> sparse.csr_array:
+        frames, ends = model.poses[self.target], (self.source, self.target)
         place, root = each_moved(frames, self.centre), self.root @ to_own_frame(frames)
-        source, target = (root @ recentre(place - at.centres[end]) for end in (self.source, self.target))
-        columns = np.c_[at.columns(self.source), at.columns(self.target)]
-        return Block(np.concatenate([source, -target], 2), columns, self.residuals(at.poses))
+        source, target = (root @ recentre(place - model.rigid.places[end]) for end in ends)
+        columns = np.concatenate([7 * end[:, None] + np.arange(7) for end in ends], 1).repeat(7, 0)
+        return sparse_rows(np.concatenate([source, -target], 2).reshape(-1, 14), columns, model.width)

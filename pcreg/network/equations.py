@@ -107,11 +107,35 @@ class Equations:
         ]
         return [own @ own.mT for own in samples]
 
-    def covariance(self, pattern: sparse.sparray) -> sparse.csr_array:
-        """Exact at any size, wherever `pattern` has an entry. The equations must have had no owners."""
-        wanted = sparse.coo_array(sparse.csr_array(pattern)[self._free][:, self._free])
-        entries = wanted.data if self._factor is None else self._factor.inverse_at(*wanted.coords)
-        return sparse.csr_array((entries, tuple(self._free[each] for each in wanted.coords)), pattern.shape)
+    def exact_precision(
+        self, columns: Int[np.ndarray, "m k"], rows: int
+    ) -> tuple[Float[np.ndarray, "m k k"], Float[np.ndarray, "n r r"]]:
+        """The covariance of each row of `columns`, and the redundancies of observations of so many rows.
+
+        It is exact at any size. The equations must have had no owners.
+        """
+        design = sparse.coo_array(self.evidence.design)
+        (observation, row), column = np.divmod(design.coords[0], rows), design.coords[1]
+        width = design.shape[1]
+        distinct, entry = np.unique(observation.astype(np.int64) * width + column, return_inverse=True)
+        slot = (np.arange(len(distinct)) - np.searchsorted(distinct, distinct // width * width))[entry]
+        touched = np.full((design.shape[0] // rows, slot.max(initial=0) + 1), -1)
+        slopes = np.zeros((len(touched), rows, touched.shape[1]))
+        touched[observation, slot], slopes[observation, row, slot] = column, design.data
+        covariances, own = self._inverse_blocks([columns, touched])
+        return covariances, np.eye(rows) - slopes @ own @ slopes.mT
+
+    def _inverse_blocks(self, sets: list[Int[np.ndarray, "m k"]]) -> list[Float[np.ndarray, "m k k"]]:
+        """They are 0 for an unknown that is not free, or is numbered -1."""
+        places = np.full(self.evidence.design.shape[1] + 1, -1)
+        places[self._free] = np.arange(len(self._free))
+        grids = [np.broadcast_arrays(places[each][:, :, None], places[each][:, None, :]) for each in sets]
+        rows, columns = (np.concatenate([grid[axis].ravel() for grid in grids]) for axis in (0, 1))
+        entries, free = np.zeros(len(rows)), (rows >= 0) & (columns >= 0)
+        if self._factor is not None:
+            entries[free] = self._factor.inverse_at(rows[free], columns[free])
+        parts = np.split(entries, np.cumsum([grid[0].size for grid in grids])[:-1])
+        return [part.reshape(grid[0].shape) for part, grid in zip(parts, grids, strict=True)]
 
 
 def _probes(rows: int, exact: int, count: int) -> Float[np.ndarray, "rows k"]:

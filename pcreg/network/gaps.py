@@ -73,6 +73,7 @@ class Ties:
     gaps: Gaps
     ends: Float[np.ndarray, "n 2 3"]
     weights: Float[np.ndarray, " n"]
+    changed: Gaps = field(default_factory=Gaps.none)  # were left out, as ground that moved; for the report
 
     @staticmethod
     def of(gaps: Gaps, model: Model) -> "Ties":
@@ -84,7 +85,7 @@ class Ties:
         return len(self.gaps)
 
     def __getitem__(self, chosen: Any) -> "Ties":
-        return Ties(self.gaps[chosen], self.ends[chosen], self.weights[chosen])
+        return Ties(self.gaps[chosen], self.ends[chosen], self.weights[chosen], self.changed)
 
     def weighted(self, weights: Float[np.ndarray, " n"]) -> "Ties":
         return replace(self, weights=weights)

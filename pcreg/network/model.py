@@ -11,7 +11,7 @@ from scipy import sparse
 from pcreg.correction import Bend, Correction
 from pcreg.network.placement import each_moved
 from pcreg.network.rigid import Rigid
-from pcreg.network.terms import THE_MAP, Columns, Kind, Spots, Term
+from pcreg.network.terms import ALWAYS, THE_MAP, Columns, Kind, Spots, Term
 from pcreg.transform import Transform
 
 Vectors = Float[np.ndarray, "n 3"]
@@ -65,13 +65,23 @@ class Model:
     def sizes(self) -> Sizes:
         if self.found_sizes is not None:
             return self.found_sizes
-        return np.tile([kind.usual for kind in self.kinds], (len(self.held) + 1, 1))
+        return np.minimum([kind.usual for kind in self.kinds], self.largest)
+
+    @cached_property
+    def largest(self) -> Sizes:
+        """The most that the terms let their priors' sizes be."""
+        bounds = np.full((len(self.held) + 1, len(self.kinds)), np.inf)
+        own = np.concatenate([np.broadcast_to(term.largest, len(term.values)) for term in self.terms])
+        bounded = np.isfinite(own)
+        np.minimum.at(bounds, (self.columns.owner[bounded], self.columns.kind[bounded]), own[bounded])
+        return bounds
 
     @cached_property
     def free(self) -> Bool[np.ndarray, " unknowns"]:
         """The one place where `--fixed` and `--model` take effect."""
         owner, kind, motion = self.columns
-        return ~np.r_[self.held, False][owner] & np.isin(motion, self.motions) & (self.sizes[owner, kind] > 0)
+        in_model = np.isin(motion, [*self.motions, ALWAYS])
+        return ~np.r_[self.held, False][owner] & in_model & (self.sizes[owner, kind] > 0)
 
     def with_terms(self, added: Sequence[Term]) -> "Model":
         """With these terms too, at their usual sizes."""

@@ -1,36 +1,9 @@
-"""Where the rigid bodies are, and how their unknowns move them.
-
-Each body's unknowns are a small motion about its moved centre, along the map's axes.
-"""
-
-from typing import NamedTuple
+"""Many poses at once, and how far motions move their bodies."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from pcreg.geometry.motion import displacements
-from pcreg.network.observations import Unknowns
 from pcreg.transform import Transform
-
-
-class Placement(NamedTuple):
-    """The state that observations are linearised at. The bodies own the first slices, then the targets."""
-
-    poses: Transform
-    centres: Float[np.ndarray, "bodies 3"]  # on the map
-    unknowns: Unknowns
-
-    def columns(self, bodies: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 7"]:
-        return self.unknowns.columns(bodies, np.arange(7))
-
-    def target_columns(self, targets: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 3"]:
-        return self.unknowns.columns(len(self.centres) + targets, np.arange(3))
-
-    def levers(
-        self, bodies: Int[np.ndarray, " n"], places: Float[np.ndarray, "n 3"]
-    ) -> Float[np.ndarray, "n 3 7"]:
-        """How far each unknown of these bodies moves these places on the map."""
-        return displacements(places - self.centres[bodies])
 
 
 def unmoved(count: int) -> Transform:

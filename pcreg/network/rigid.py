@@ -24,6 +24,7 @@ _COUNT = 5
 _BELIEF = 2.0
 # A whole group may lie off its datum by far more than its bodies differ, as with another height datum.
 _COMMON_SIZES = np.array([1, 100, 1, 1, 1])
+_PART_OF_A_MOTION = 0.1  # of its mean square
 _MOST_STRETCH = 2.0  # in the logarithm of a scale, from its start: only nonsense runs off farther
 
 
@@ -44,6 +45,8 @@ class Rigid(Term):
     loose: Float[np.ndarray, "groups 7 7"]  # projects on a group's motions that only least movement decides
     shares: Float[np.ndarray, " bodies"]  # what each body counts for in that movement
     still: Bool[np.ndarray, " bodies"]  # these stay at their start, though other terms may move them
+    unseen: Bool[np.ndarray, "bodies 7"]  # nothing measures these, so they follow no other body
+    room: float = 0.0  # for bodies that came in any frames: the size of their priors, which is not refitted
     draws: bool = True  # if not, the prior only damps each step, and biases nothing
 
     @staticmethod
@@ -56,10 +59,17 @@ class Rigid(Term):
         """One group, with no datum."""
         count = len(centres)
         start, alike = unmoved(count) if start is None else start, np.ones(count)
-        groups, loose = np.zeros(count, int), np.eye(7)[None]
-        return Rigid(
-            np.zeros(7 * count + 7), centres, metrics, start, start, usual, groups, loose, alike, alike == 0
-        )
+        groups, loose, unseen = np.zeros(count, int), np.eye(7)[None], np.zeros((count, 7), bool)
+        values = np.zeros(7 * count + 7)
+        return Rigid(values, centres, metrics, start, start, usual, groups, loose, alike, alike == 0, unseen)
+
+    def unseen_in(self, degenerate: Mapping[int, Float[np.ndarray, "7 u"]]) -> Self:
+        """With these bodies' undetermined motions, as the kinds of unknown that make them up."""
+        unseen = np.zeros_like(self.unseen)
+        for body, motions in degenerate.items():
+            parts = ((_roots(self.map_metrics[body, None])[0] @ motions) ** 2).sum(1)
+            unseen[body] = (np.bincount(_KINDS, parts) > _PART_OF_A_MOTION)[_KINDS]
+        return replace(self, unseen=unseen)
 
     def grouped(self, groups: Int[np.ndarray, " bodies"], loose: Float[np.ndarray, "groups 7 7"]) -> Self:
         values = np.r_[self.values[: 7 * len(groups)], np.zeros(7 * len(loose))]
@@ -96,8 +106,13 @@ class Rigid(Term):
 
     @property
     def kinds(self) -> tuple[Kind, ...]:
-        sizes = self.usual * np.r_[np.ones(_COUNT), _COMMON_SIZES]
-        return tuple(Kind(size, _BELIEF if self.draws else np.inf, 0, False, False) for size in sizes)
+        sizes = (self.room or self.usual) * np.r_[np.ones(_COUNT), _COMMON_SIZES]
+        return tuple(Kind(size, np.inf if self.room else _BELIEF, 0, False, False) for size in sizes)
+
+    @property
+    def largest(self) -> Float[np.ndarray, " k"]:
+        """Noise gives a free direction a little false weight, which a wide prior would let a body follow."""
+        return np.r_[np.where(self.unseen, self.usual, np.inf).ravel(), np.full(7 * len(self.loose), np.inf)]
 
     @cached_property
     def columns(self) -> Columns:
@@ -113,7 +128,7 @@ class Rigid(Term):
     def whitening(self) -> sparse.csr_array:
         count, width = len(self.groups), len(self.values)
         own = _roots(self.map_metrics) * np.sqrt(self.shares)[:, None, None]
-        common = own @ self.from_group @ (np.eye(7) - self.loose)[self.groups]
+        common = own * ~self.unseen[:, None] @ self.from_group @ (np.eye(7) - self.loose)[self.groups]
         columns = np.arange(width).reshape(-1, 7)
         bodies = np.concatenate([own, -common], 2).reshape(-1, 14)
         places = np.c_[columns[:count], columns[count + self.groups]].repeat(7, 0)

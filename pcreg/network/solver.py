@@ -24,6 +24,7 @@ class Solved:
     observations: Sequence[Observations]
     equations: Equations  # as last factorised
     settled: bool
+    last_step: float  # about how far it moved any point
 
     @property
     def residuals(self) -> list[Float[np.ndarray, "n r"]]:
@@ -68,12 +69,12 @@ def solve(
         model = _advanced(model, step, observations, residuals)
         # Rounding, at map coordinates or along a very long chain, ends the progress a little sooner.
         if reach < _SETTLED * radius or last <= reach < _ROUNDING * radius:
-            return Solved(model, observations, equations, True)
+            return Solved(model, observations, equations, True, reach)
         last = reach
         if steps > 1 and (exact or np.abs(model.poses.rotation - anchor).max() > _RELINEARISE):
             evidence, anchor = linearised(model, observations), model.poses.rotation
             equations = factorised(model, evidence, exact)
-    return Solved(model, observations, equations, False)
+    return Solved(model, observations, equations, False, last)
 
 
 def _advanced(
@@ -102,9 +103,7 @@ def _resized(model: Model, equations: Equations, step: np.ndarray, largest: Size
     def totals(values: np.ndarray) -> Sizes:
         return np.bincount((owner * len(usual) + kind)[free], values, sizes.size).reshape(sizes.shape)
 
-    bounds = np.array(np.broadcast_to(largest, sizes.shape))
-    own = np.concatenate([np.broadcast_to(term.largest, len(term.values)) for term in model.terms])
-    np.minimum.at(bounds, (owner, kind), own)
+    bounds = np.minimum(largest, model.largest)
     squares = totals((equations.prior.design @ (model.values + step)) ** 2) * sizes**2
     decided, present = np.maximum(totals(equations.decided), 0), totals(np.ones(free.sum())) > 0
     expected = (starting_sizes(model, bounds) ** 2 * present).sum(0) / np.maximum(present.sum(0), 1)

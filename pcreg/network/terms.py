@@ -13,7 +13,7 @@ from pcreg.correction import Bend
 
 SHARED = -1  # the owner of an unknown that several bodies share
 THE_MAP = -1  # the body of a place that nothing moves, such as a surveyed point
-NEVER = -1  # the motion of an unknown that no model frees
+NEVER, ALWAYS = -1, 7  # the motion of an unknown that no model frees, and of one that all do
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.report.exhibits import Evidence
 from pcreg.report.plot import Plot, plain
 from pcreg.report.scales import round_below
-from pcreg.survey.exhibits import Evidence
 from pcreg.survey.result import Survey
 
 MOST_AREAS = 4

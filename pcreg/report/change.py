@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcreg.report.areas import around
+from pcreg.report.exhibits import Change, Evidence
 from pcreg.report.pictures import Grid, PictureMap, png
 from pcreg.report.plot import plain
 from pcreg.report.words import shortened
-from pcreg.survey.exhibits import Change, Evidence
 from pcreg.survey.result import Survey
 
 STABLE, MOVED = "#b9d6e8", "#7a1f6e"

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pcreg.report.drift import stands_out, swing
 from pcreg.report.scales import USGS_BREAKS_IN_METRES
 from pcreg.report.words import Units, counted, decimal, known, length, listed, sentence
-from pcreg.survey.findings import ControlPoint
 from pcreg.survey.quality.figures import Measurement, Place
+from pcreg.survey.result import ControlPoint
 
 MOST_DETAILS = 5
 LEAST_FAR_METRES = 0.1

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.report.exhibits import DriftCurves
 from pcreg.report.plot import Plot, plain, polyline
 from pcreg.report.words import Unit, shortened
-from pcreg.survey.exhibits import DriftCurves
 from pcreg.survey.quality.figures import Timeline
 
 MOST_LINES = 24

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcreg.report.areas import Area
+from pcreg.report.exhibits import Evidence
 from pcreg.report.plot import Pixels, Plot, arrow, dots, plain, polyline
 from pcreg.report.scales import round_below
 from pcreg.report.targets import MOST_NAMED, draw_targets
 from pcreg.report.verdict import USED, loose_limit
 from pcreg.report.words import Unit, axis_names, known, length, shortened
-from pcreg.survey.exhibits import Evidence
 from pcreg.survey.result import Pair, Survey, Tile
 
 MOST_TOOLTIPS = 500  # links; their names would be most of a large report's bytes

@@ -10,12 +10,12 @@ from pcreg.report.change import change_maps
 from pcreg.report.concerns import faults
 from pcreg.report.differences import differences
 from pcreg.report.drift import line_plots
+from pcreg.report.exhibits import Evidence
 from pcreg.report.histogram import histogram
 from pcreg.report.network_map import network_map
 from pcreg.report.render import flags, write_page
 from pcreg.report.section import section_plots
 from pcreg.report.volumes import change_figure
-from pcreg.survey.exhibits import Evidence
 from pcreg.survey.result import Survey
 
 

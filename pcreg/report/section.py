@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from pcreg.report.exhibits import Section
 from pcreg.report.plot import Plot, dots, plain, polyline
 from pcreg.report.words import Unit
-from pcreg.survey.exhibits import Section
 
 MOST_DOTS = 2500  # of one tile in one plot
 LEAST_IN_CLOSE_UP = 6

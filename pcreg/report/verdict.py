@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 
+from pcreg.report.exhibits import shows_change
 from pcreg.report.words import counted, known, length, listed, sentence
-from pcreg.survey.exhibits import shows_change
 from pcreg.survey.result import Pair, Survey, Tile
 
 USED = ("ok", "partial")  # the statuses of the pairs that shaped the result

@@ -1,17 +1,20 @@
 """Never leave a survey worse than it came."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
+from pcreg.errors import listed
 from pcreg.geometry.motion import as_motion
-from pcreg.network.adjustment import Adjustment
-from pcreg.network.placement import lengths
+from pcreg.network.adjustment import Adjustment, adjust
+from pcreg.network.placement import lengths, unmoved
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.reading.bodies import Body
 from pcreg.survey.remarks import MOSTLY_STABLE
+from pcreg.survey.run import Run
 from pcreg.survey.separations import Separations
 from pcreg.survey.solution import Solution
 from pcreg.transform import Transform
@@ -23,6 +26,9 @@ _CERTAIN_SIGMAS = 3
 # Fitting one unknown to pure noise gains 1 in chi-square on the points at hand, and loses 1 on all others.
 _GAIN_PER_UNKNOWN = 2
 _PLAIN_GAIN = 30  # in one pair's chi-square; noise gives as much in 4 pairs of 100,000
+# A move is beyond what a misfit called for if it is this many times as long, and longer than this share of a
+# cell, and still leaves this share of the misfit. A true offset leaves none, however gentle the slopes.
+_BEYOND, _WORTH_A_DOUBT, _UNEXPLAINED = 8.0, 0.25, 0.2
 
 
 def never_worse(solution: Solution, by_line: bool) -> Solution:
@@ -30,7 +36,7 @@ def never_worse(solution: Solution, by_line: bool) -> Solution:
     adjustment, separations = solution.adjustment, solution.separations
     network, groups = adjustment.network, adjustment.groups
     group_of = groups[[link.ends[0] for link in solution.links]]
-    movements = lengths(as_motion(adjustment.poses, network.centres), network.metrics)
+    movements = _movements(adjustment)
     is_certain = movements > _CERTAIN_SIGMAS * adjustment.sigmas
     by_chance = _gains_by_chance(adjustment)
     moved = np.intersect1d(groups[network.edges.source], groups[movements > 0])
@@ -40,48 +46,79 @@ def never_worse(solution: Solution, by_line: bool) -> Solution:
         if by_chance[group]
         or _rose(separations, group_of == group, is_certain[groups == group].any(), by_line)
     ]
-    return put_back(solution, worse)
+    return put_back(solution, np.isin(groups, worse))
 
 
-def worse_on_the_map(bodies: list[Body], solution: Solution, measured: Measurement | None) -> list[int]:
+def _movements(adjustment: Adjustment) -> Float[np.ndarray, " bodies"]:
+    bodies = adjustment.network.bodies
+    return lengths(as_motion(adjustment.poses, bodies.centres), bodies.metrics)
+
+
+def worse_on_the_map(
+    bodies: list[Body], solution: Solution, measured: Measurement | None
+) -> Bool[np.ndarray, " bodies"]:
     """The groups of lines whose heights agree less over the whole overlap, of which the match saw a sample.
 
-    Control, drift and ground that moved each give the heights a reason of their own to differ.
+    Ground that moved gives the heights a reason of its own to differ.
     """
-    if measured is None or solution.drifts or solution.control:
-        return []
     groups = solution.adjustment.groups
     changed = [groups[link.ends[0]] for link in solution.links if link.match.stable_share < MOSTLY_STABLE]
-    excused = {*changed, *solution.put_back, *_beyond_judging(solution.adjustment)}
+    excused = {*changed, *groups[list(solution.put_back)], *_beyond_judging(solution.adjustment)}
     group_of = {body.name: int(group) for body, group in zip(bodies, groups, strict=True) if body.is_line}
     sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(3))
-    for pair in measured.pairs:
+    for pair in measured.pairs if measured else ():
         if pair.source in group_of and pair.rmsdz is not None and pair.rmsdz_before is not None:
             sums[group_of[pair.source]] += pair.cells * np.square([1, pair.rmsdz_before, pair.rmsdz])
-    return [
+    worse = [
         group
         for group, (cells, before, after) in sums.items()
         if group not in excused and after > before * (1 + _SLIGHT_ON_THE_MAP + cells**-0.5) ** 2
     ]
+    return np.isin(groups, worse)
 
 
-def put_back(solution: Solution, worse: list[int]) -> Solution:
-    adjustment, groups = solution.adjustment, solution.adjustment.groups
-    links = np.isin(groups[[link.ends[0] for link in solution.links]], worse)
-    matrices = np.where(np.isin(groups, worse)[:, None, None], np.eye(4), adjustment.poses.matrix)
+def put_back(solution: Solution, worse: Bool[np.ndarray, " bodies"]) -> Solution:
+    """These keep the places that they came in, among each other. Control may still move them as one."""
+    if not worse.any():
+        return solution
+    network, old, sigmas = solution.network, solution.separations, solution.adjustment.sigmas
+    start = Transform.from_matrix(np.where(worse[:, None, None], np.eye(4), network.start.matrix))
+    links = worse[[link.ends[0] for link in solution.links]]
+    medians, misfits = (np.where(links, each[0], each) for each in (old.medians, old.misfits))
     return replace(
         solution,
-        adjustment=replace(adjustment, poses=Transform.from_matrix(matrices)),
-        separations=solution.separations.unmoved(links),
-        put_back=[*solution.put_back, *worse],
+        adjustment=adjust(replace(network, start=start, as_one=network.as_one | worse)),
+        separations=replace(
+            old, after=np.where(links, old.before, old.after), medians=medians, misfits=misfits
+        ),
+        put_back=solution.put_back | {body: float(sigmas[body]) for body in np.flatnonzero(worse).tolist()},
     )
+
+
+def doubts_about_moves(run: Run, solution: Solution) -> Iterator[str]:
+    """On gentle slopes, a long slide can hide a misfit in height that it does not explain."""
+    poses, (before, after), slid = solution.poses, solution.separations.misfits, dict[str, float]()
+    for number, link in enumerate(solution.links):
+        if link.used and link.match.found and after[number] > _UNEXPLAINED * before[number]:
+            (source, target), match = link.ends, link.match
+            motion = as_motion(poses[target].inverse() @ poses[source], match.centre)
+            move, gap = lengths(motion[None], match.metric[None])[0], solution.separations.before[number]
+            if move > max(_BEYOND * gap, _WORTH_A_DOUBT * match.side):
+                slid[" and ".join(run.bodies[end].name for end in link.ends)] = move
+    if slid:
+        advice = "--model vertical" + ", or --drift" * (run.options.by_flight_line and not run.options.drift)
+        yield (
+            f"{listed(list(slid), 2)} were moved against each other by up to {max(slid.values()):.2g} "
+            f"{run.inputs.frame.unit}, far more than their surfaces lay apart, and a misfit remains. An "
+            f"error in height may have been taken for one in position; try {advice}."
+        )
 
 
 def _beyond_judging(adjustment: Adjustment) -> Int[np.ndarray, " n"]:
     """A cell says nothing of clouds that came a cell's width apart, nor of what targets fix."""
     edges = adjustment.network.edges
     came_apart = lengths(as_motion(edges.measured, edges.centre), edges.metric) > edges.side / 2
-    return adjustment.groups[np.r_[edges.source[came_apart], adjustment.network.sightings.body]]
+    return adjustment.network.linked[np.r_[edges.source[came_apart], adjustment.network.sightings.body]]
 
 
 def _gains_by_chance(adjustment: Adjustment) -> Bool[np.ndarray, " groups"]:
@@ -90,11 +127,11 @@ def _gains_by_chance(adjustment: Adjustment) -> Bool[np.ndarray, " groups"]:
     One misplaced tile hardly shows in the sum over a large block, so a plain gain in any pair suffices.
     """
     network, groups, count = adjustment.network, adjustment.groups, adjustment.groups.max() + 1
-    edges, unmoved = network.edges, Transform.from_matrix(np.tile(np.eye(4), (len(groups), 1, 1)))
-    gains = (edges.residuals(unmoved) ** 2 - edges.residuals(adjustment.poses) ** 2).sum(1)
-    free = np.bincount(groups) - np.maximum(np.bincount(groups, network.held), 1)
+    edges, still = network.edges, adjustment.model.rigid.still
+    gains = (edges.residuals_at(unmoved(len(groups))) ** 2 - edges.residuals(adjustment.model) ** 2).sum(1)
+    free = np.bincount(groups) - np.maximum(np.bincount(groups, still), 1)
     measured = np.bincount(groups[edges.source], (edges.sigmas > 0).sum(1), count)
-    unknowns = np.minimum(free * len(network.unknowns), measured)
+    unknowns = np.minimum(free * len(network.motions), measured)
     is_plain = np.bincount(groups[edges.source], gains > _PLAIN_GAIN, count) > 0
     return ~is_plain & (np.bincount(groups[edges.source], gains, count) < _GAIN_PER_UNKNOWN * unknowns)
 

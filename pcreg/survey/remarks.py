@@ -43,10 +43,13 @@ def notes_on_pairs(run: Run, solution: Solution) -> Iterator[str]:
             "else. The likely cause is that one has heights above the geoid, and the other above the "
             "ellipsoid; check that the result is in the one you want."
         )
-    groups = solution.adjustment.groups
     # Where such a pair leaves a tile alone, the tile's own status says so.
-    is_linked = np.bincount(groups)[groups] > 1
-    if torn := [link for link in solution.links if link.match.ambiguous and is_linked[list(link.ends)].all()]:
+    is_linked = solution.placed
+    if torn := [
+        link
+        for link in solution.links
+        if link.match.ambiguous and not link.used and is_linked[list(link.ends)].all()
+    ]:
         yield f"The match of {_named(run, torn)} was not used: {AMBIGUOUS}."
 
 
@@ -57,6 +60,8 @@ def _named(run: Run, links: list[Link]) -> str:
 
 def _lift(link: Link) -> float:
     """How far apart in height the pair came, if that is nearly all that parts them; otherwise 0."""
+    if not link.match.found:
+        return 0.0
     transform, centre = link.match.transform, link.match.centre
     east, north, up = centre - transform.inverse().apply(centre)
     turned = np.abs(transform.rotation - np.eye(3)).max() > _LITTLE_TURN

@@ -1,8 +1,9 @@
 """One run over a survey: its files read into bodies, and the means to work on them."""
 
+import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +31,7 @@ from pcreg.survey.running.execution import Progress, Runner, executor
 from pcreg.survey.running.workspace import Workspace, locked_workspace
 
 _HOLD_SCANS = (".e57", ".ptx")
+_A_LINE = re.compile(r"\d+(-\d+)?")
 _MODELS_NAMED = 3  # of those that give no heights, beside others that do
 
 _Prepare = Callable[[list[File], Options], None]  # given the files that are still to be read
@@ -147,11 +149,20 @@ def _workspace_in(out: Path, options: Options) -> AbstractContextManager[Workspa
 
 
 def _to_read(inputs: Inputs, areas: io.Areas | None, options: Options) -> list[File]:
-    """Beside other tiles, a file of scans moves as one, unless an option asks for its parts."""
+    """A fixed file is one body. So is a file of scans beside others, unless an option asks for its parts."""
     by_scan = len(inputs.paths) == 1 or options.by_flight_line or options.targets is not None
+    names, whole = Names([(file.name,) for file in inputs.files]), set[int]()
+    for word in (word for word in inputs.fixed if not _A_LINE.fullmatch(word)):
+        with suppress(InputError):
+            whole.update(names.find(word, "--fixed"))
     return [
-        replace(file, exclude=areas, by_scan=by_scan and file.path.suffix.lower() in _HOLD_SCANS)
-        for file in inputs.files
+        replace(
+            file,
+            exclude=areas,
+            by_scan=by_scan and file.path.suffix.lower() in _HOLD_SCANS,
+            by_line=file.by_line and number not in whole,
+        )
+        for number, file in enumerate(inputs.files)
     ]
 
 
@@ -160,9 +171,10 @@ def _refuse_early(
 ) -> None:
     if options.by_flight_line or any(file.by_scan for file in files):
         return
-    if len(inputs.paths) == 1:
+    if len(inputs.paths) == 1 and options.control is None:
         raise InputError(
-            f"{files[0].name} is the only tile; give another, or use --by-flight-line for the lines inside it"
+            f"{files[0].name} is the only tile; give another or --control, "
+            "or use --by-flight-line for the lines inside it"
         )
     names = Names([(name,) for name in inputs.names])
     for name in inputs.fixed:
@@ -189,7 +201,7 @@ def _read(
         raise InputError(f"no file can be used: {next(iter(unreadable.values()))}")
     if options.drift:
         timed = {piece.file.name for piece in pieces if piece.is_timed}
-        if untimed := [piece.file for piece in pieces if piece.file.name not in timed]:
+        if untimed := [piece.file for piece in pieces if piece.file.by_line and piece.file.name not in timed]:
             raise InputError(
                 f"{untimed[0].path} has no GPS time, so --drift cannot tell when its points were measured; "
                 "export it with its times, or use --by-flight-line"
@@ -201,11 +213,12 @@ def _read(
     flown = [piece for piece in pieces if piece.span]
     lines, notes = flight_lines(flown) if flown else ([], [])
     bodies = lines + files_and_scans([piece for piece in pieces if not piece.span] + models)
-    if len(bodies) < 2 and lines:
+    is_alone = len(bodies) < 2 and options.control is None
+    if is_alone and lines:
         raise InputError(
             "--by-flight-line needs two lines, but no point source ids or gaps in GPS time tell any apart"
         )
-    if len(bodies) < 2 and not unreadable:
+    if is_alone and not unreadable:
         raise InputError(f"{bodies[0].name} holds only one scan; give another file")
     for each in projections_of(models):
         notes += [each.account, *[each.caution] * bool(each.caution and not each.ballpark)]

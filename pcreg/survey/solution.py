@@ -1,15 +1,13 @@
-"""How far an alignment has come. Each step takes a solution, and gives a better one."""
+"""An adjusted survey, with what went into it."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pcreg.correction import Correction, Matrix
-from pcreg.correction.drift import Drift
-from pcreg.geometry.sampling import Points
-from pcreg.network.adjustment import Adjustment
-from pcreg.survey.findings import ControlPoint
+from pcreg.network.adjustment import Adjustment, Network
+from pcreg.survey.control.contacts import Grounding
 from pcreg.survey.matching.pairing import Link
 from pcreg.survey.running.workspace import digest
 from pcreg.survey.separations import Separations
@@ -25,13 +23,14 @@ class Solution:
     adjustment: Adjustment
     separations: Separations
     stretch: Float[np.ndarray, "3"]  # from the files' own coordinates to the working ones
-    abutting: set[int] = field(default_factory=set)
+    abutting: set[tuple[int, int]] = field(default_factory=set)
     copied: set[tuple[int, int]] = field(default_factory=set)  # pairs that hold the very same points
-    put_back: list[int] = field(default_factory=list)  # groups that stay as they came
-    control: tuple[ControlPoint, ...] = ()
-    datum: dict[int, str] = field(default_factory=dict)  # what a group's control fixes
+    put_back: dict[int, float] = field(
+        default_factory=dict
+    )  # bodies that stay as they came, and their sigmas
+    self_tied: frozenset[int] = frozenset()  # bodies that were bent to agree with themselves
+    control: Grounding | None = None
     seen: Seen | None = None  # the targets
-    drifts: dict[int, Drift] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # each makes the run fail, though everything is written
 
@@ -39,8 +38,19 @@ class Solution:
     def poses(self) -> Transform:
         return self.adjustment.poses
 
+    @property
+    def network(self) -> Network:
+        return self.adjustment.network
+
+    @property
+    def placed(self) -> Bool[np.ndarray, " bodies"]:
+        """The bodies that some evidence bears on."""
+        network, count = self.network, len(self.network.groups)
+        is_linked = np.bincount(network.linked)[network.groups] > 1
+        return is_linked | network.on_control | np.isin(np.arange(count), list(self.self_tied))
+
     def working(self, body: int) -> Correction:
-        return Correction(self.poses[body].matrix, (self.drifts[body],) if body in self.drifts else ())
+        return self.adjustment.model.correction(body)
 
     def correction(self, body: int) -> Correction:
         """For the file's own coordinates."""
@@ -48,9 +58,6 @@ class Solution:
 
     def matrix(self, body: int) -> Matrix:
         return self.correction(body).matrix
-
-    def move(self, body: int, points: Points, times: Float[np.ndarray, " n"] | None = None) -> Points:
-        return self.poses[body].apply(points) if times is None else self.working(body).move(points, times)
 
     def key(self, body: int) -> str:
         """Changes when the body's correction does."""

@@ -12,8 +12,7 @@ from pcreg.demo.flight import disagreement, fly, to_and_fro, write_tiles
 from pcreg.demo.simulate import open_ground
 from pcreg.registration.match import Match
 from pcreg.status import Status
-from pcreg.survey import first_solution
-from pcreg.survey.matching.rounds import adjust_links
+from pcreg.survey.matching import rounds
 
 FOOT = 0.3048
 
@@ -32,11 +31,10 @@ def written(out, tiles):
 
 
 def no_rigid_match(monkeypatch):
-    def fail(bodies, candidates, fixed, options, runner, *_):
-        links = [first_solution.Link(each, Match(Status.NO_MATCH), "") for each in candidates]
-        return links, adjust_links(bodies, links, fixed, options, runner)[0]
+    def fail(candidates, *_):
+        return [rounds.Link(each, Match(Status.NO_MATCH), "") for each in candidates]
 
-    monkeypatch.setattr(first_solution, "match_and_adjust", fail)
+    monkeypatch.setattr(rounds, "match_all", fail)
 
 
 def test_a_fixed_line_stays_and_heights_in_feet_are_honoured_and_a_rerun_measures_nothing(flown, tmp_path):
@@ -55,7 +53,7 @@ def test_a_fixed_line_stays_and_heights_in_feet_are_honoured_and_a_rerun_measure
     pcreg.align(
         tmp_path / "in", tmp_path / "out", drift=True, fixed=1, progress=lambda *at: stages.append(at[0])
     )
-    assert "Fitting drift" in stages and not {"Measuring drift", "Reading"} & set(stages)
+    assert "Fitting" in stages and not {"Measuring the overlaps", "Reading"} & set(stages)
     assert (tmp_path / "out/transforms.json").read_text() == stored
 
 

@@ -1,57 +1,51 @@
 """The drift network on simulated lines, whose true places are known."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from pcreg.demo.flight import Course, disagreement, fly, to_and_fro
 from pcreg.demo.simulate import ORIGIN
-from pcreg.geometry.motion import as_transform
+from pcreg.geometry.models import MODELS, motion_metric
 from pcreg.network.drift.cells import find_visits, measure_cells
-from pcreg.network.drift.equations import FOLDS, fold_of
+from pcreg.network.drift.change import on_stable_ground
 from pcreg.network.drift.grid import Grid
 from pcreg.network.drift.lines import Line
-from pcreg.network.drift.passes import Measured, settle
-from pcreg.network.drift.problem import Control, Problem
 from pcreg.network.drift.regions import summed_up
-from pcreg.network.drift.smoothness import Trial
-from pcreg.network.drift.trust import judged
+from pcreg.network.drift.term import Drifts
+from pcreg.network.model import Model
+from pcreg.network.passes import Pass, settle
+from pcreg.network.rigid import Rigid
+from pcreg.network.sigmas import sigmas
+from pcreg.network.terms import Spots
 
-DENSITY, PERIODS, GRID = 2.0, (4, 20), Grid.of(2.0, 1.0, 1.0)
-NO_CONTROL = Control(np.zeros(0, int), np.zeros((0, 3)), np.zeros((0, 1)), np.zeros((0, 3)), np.zeros(0))
+DENSITY, PERIODS, GRID = 2.0, (4, 20), Grid.of(2.0, 1.0)
 
 
 def rms(errors):
     return np.sqrt((errors**2).sum(1).mean())
 
 
-def corrected(flown, fit):
-    points = flown.points.copy()
-    if fit is not None:
-        drifts, motions = fit.model.drifts(fit.values), fit.model.motions(fit.values)
-        for number, line in enumerate(fit.model.lines):
-            own = flown.lines == number + 1
-            points[own] = as_transform(motions[number], line.centre).apply(points[own])
-            if number in drifts:
-                points[own] = drifts[number].move(points[own], flown.times[own])
-    return points
-
-
-def problem_of(flown):
-    each = [flown[flown.lines == number][::20] for number in np.unique(flown.lines)]
-    lines = [Line.of(own.points, own.times) for own in each]
-    return Problem(lines, np.ones((len(lines), 6), bool), np.zeros((len(lines), 7)), NO_CONTROL, GRID.cell, 1)
+def spots_of(flown):
+    return Spots(flown.lines.astype(int) - 1, flown.points, flown.times)
 
 
 def adjusted(flown):
-    def measure(fit, sizes, slack):
-        visits = find_visits(corrected(flown, fit), flown.times, flown.lines - 1, GRID.region_side)
+    def measure(sizes, slack, model):
+        visits = find_visits(model.move(spots_of(flown)), flown.times, spots_of(flown).body, GRID.region_side)
         grids = [measure_cells(visits, across) for across in GRID.divisions(sizes)]
-        return Measured(summed_up(grids, slack), grids[0].gaps)
+        return on_stable_ground(summed_up(grids, slack * GRID.cell), model)
 
-    settled = settle(problem_of(flown), measure)
-    return settled, corrected(flown, settled.fit)
+    each = [flown[flown.lines == number][::20] for number in np.unique(flown.lines)]
+    centres = np.array([own.points.mean(0) for own in each])
+    metrics = np.array([motion_metric(own.points - own.points.mean(0)) for own in each])
+    term = Drifts.of({number: Line.of(own.points, own.times) for number, own in enumerate(each)}, 1.0)
+    model = Model(Rigid.of(centres, metrics, 0.15), np.zeros(len(each), bool), MODELS["rigid"], (term,))
+    ways = ((1.0,), 0.2), ((1.0, 0.8, 1.2), 0.008)
+    fit = settle(model, [Pass(partial(measure, *way), GRID.cell) for way in ways])
+    return fit, fit.model.move(spots_of(flown))
 
 
 @pytest.fixture(scope="module")
@@ -72,25 +66,14 @@ def test_lines_come_together_and_the_block_does_not_bend(flown, result):
 
 
 def test_sigma_counts_the_drift_that_the_lines_share(flown, result):
-    settled, points = result
-    for line, sigma in enumerate(settled.sigmas, 1):
+    fit, points = result
+    for line, sigma in enumerate(sigmas(fit.solved, spots_of(flown[::500])), 1):
         assert 0.4 < rms((points - flown.true)[flown.lines == line]) / sigma < 1.6
 
 
-def test_held_out_solutions_are_those_of_a_fit_without_the_fold(flown, result):
-    fit, gaps = result[0].fit, result[0].regions[~result[0].moved]
-    trust, problem = judged(gaps, fit.misses), problem_of(flown)
-    held_out = Trial(problem, gaps, trust, fit.model.step).equations.solve(fit.sizes)[1]
-    for fold in range(0, FOLDS, 2):
-        blind = replace(trust, weight=trust.weight * (fold_of(gaps.region) != fold))
-        direct = Trial(problem, gaps, blind, fit.model.step).equations.solve(fit.sizes)[0]
-        assert np.abs(fit.model.design(gaps) @ (held_out[:, fold] - direct)).max() < 0.002
-    assert np.median(np.abs(fit.misses.unseen)) > 1.05 * np.median(np.abs(fit.misses.seen))
-
-
 def test_a_survey_with_no_drift_gets_none(flown):
-    settled, points = adjusted(replace(flown, points=flown.true))
-    assert not settled.fit.model.drifts(settled.fit.values)
+    fit, points = adjusted(replace(flown, points=flown.true))
+    assert not fit.model.bends
     assert rms(points - flown.true) < 0.002
 
 
@@ -107,10 +90,10 @@ def test_a_field_that_grew_across_the_whole_overlap_is_not_taken_for_drift(flown
     field = (np.abs(flown.true[:, 0] - ORIGIN[0] - 290) < 40) & (flown.lines == 2)
     growth = np.outer(field, [0, 0, 0.15])
     grown = replace(flown, true=flown.true + growth, points=flown.points + growth)
-    settled, points = adjusted(grown)
+    fit, points = adjusted(grown)
     assert disagreement(grown, points) < 0.025
-    from_middle = np.abs(settled.regions.position[:, 0] - ORIGIN[0] - 290)
-    assert settled.moved[from_middle < 30].all() and not settled.moved[from_middle > 75].any()
+    stable, changed = (np.abs(g.position[:, 0] - ORIGIN[0] - 290) for g in (fit.ties.gaps, fit.ties.changed))
+    assert stable.min() > 30 and changed.max() < 75
 
 
 def test_the_correction_stays_bounded_over_a_lake_and_past_the_overlap(flown):

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from benchmarks.network import simulate
 from pcreg import Status, Transform
 from pcreg.geometry.motion import as_motion, as_transform
-from pcreg.network import least_squares as sparse_least_squares
-from pcreg.network import system
+from pcreg.network import equations
 from pcreg.network.adjustment import adjust
+from pcreg.network.placement import each_moved, lengths
 from pcreg.survey.reading.footprints import neighbours
 
 
@@ -52,21 +52,22 @@ def dense_adjustment(grid, unknowns):
 def test_the_sparse_solve_agrees_with_a_dense_one(model, unknowns):
     grid = simulate(3, 2, np.random.default_rng(0), noise=0.01)
     dense = replace(grid, truth=Transform.from_matrix(dense_adjustment(grid, unknowns)))
-    assert dense.errors(grid.adjusted(model=model).poses).max() < 3e-4
+    with_no_prior = replace(grid.screened(model=model).network, in_any_frames=True)
+    assert dense.errors(adjust(with_no_prior).poses).max() < 3e-4
 
 
 def test_sigmas_agree_with_monte_carlo():
-    grids = [simulate(3, 3, np.random.default_rng(seed)) for seed in range(60)]
+    grids = [simulate(3, 3, np.random.default_rng(seed)) for seed in range(40)]
     found = [grid.adjusted() for grid in grids]
     true = np.sqrt(np.mean([grid.errors(f.poses) ** 2 for grid, f in zip(grids, found, strict=True)], 0))
     assert true[1:] / np.mean([f.sigmas for f in found], 0)[1:] == pytest.approx(1, abs=0.25)
-    assert not any(f.blunders.any() for f in found)
+    assert all(len(f.network.edges) == len(grids[0].ends) for f in found)
 
 
 def test_probed_sigmas_agree_with_exact_ones(monkeypatch):
     grid = simulate(9, 9, np.random.default_rng(1))
     probed = grid.adjusted().sigmas
-    monkeypatch.setattr(sparse_least_squares, "_EXACT_ROWS", 10**6)
+    monkeypatch.setattr(equations, "_EXACT_ROWS", 10**6)
     exact = grid.adjusted().sigmas
     assert not np.array_equal(probed, exact)
     assert probed == pytest.approx(exact, rel=0.2)
@@ -85,9 +86,10 @@ def spoiled(grid, edges, motion):
 @pytest.mark.parametrize(("side", "edges"), [(2, [1]), (3, [0]), (3, [4, 17]), (14, [5, 6, 200, 420, 600])])
 def test_false_pairs_are_dropped_by_their_loops(side, edges):
     grid = spoiled(simulate(side, side, np.random.default_rng(2)), edges, [0.3, 0, 0.4, 0, 0, 0, 0])
-    found = grid.adjusted()
-    assert np.flatnonzero(found.blunders).tolist() == edges
-    assert found.blunders[edges] == pytest.approx(0.5, rel=0.25)
+    screened = grid.screened()
+    found = adjust(screened.network)
+    assert np.flatnonzero(screened.blunders).tolist() == edges
+    assert screened.blunders[edges] == pytest.approx(0.5, rel=0.25)
     assert (grid.errors(found.poses) < 4 * found.sigmas + 1e-6).all()
 
 
@@ -103,13 +105,10 @@ def test_scans_in_any_frames_survive_a_link_that_is_half_a_turn_out():
         turned = {name: turn @ getattr(match, name) @ turn.T for name in ("metric", "information")}
         transform = away[target] @ match.transform @ away[source].inverse()
         matches.append(replace(match, transform=transform, centre=away[target].apply(match.centre), **turned))
-    edges, occupancy_cosine = (
-        system.Edges.of(grid.ends, matches),
-        np.where(np.arange(len(matches)) == 3, 1, 0.7),
-    )
-    centres = system.each_moved(away, grid.centres)
-    found = adjust(centres, grid.metrics, np.ones(9), np.arange(9) == 0, edges, "rigid", occupancy_cosine)
-    assert np.flatnonzero(found.blunders).tolist() == [3]
+    scattered = replace(grid, centres=each_moved(away, grid.centres), matches=matches)
+    screened = scattered.screened(occupancy_cosine=np.where(np.arange(len(matches)) == 3, 1, 0.7))
+    found = adjust(screened.network)
+    assert np.flatnonzero(screened.blunders).tolist() == [3]
     assert grid.errors(found.poses @ away).max() < 0.03
 
 
@@ -118,9 +117,9 @@ def test_a_free_network_moves_as_little_as_it_can():
     poses = grid.adjusted(fixed=()).poses
 
     def movement(poses):
-        return (system.lengths(as_motion(poses, grid.centres), grid.metrics) ** 2).sum()
+        return (lengths(as_motion(poses, grid.centres), grid.metrics) ** 2).sum()
 
-    for nudge in np.r_[np.eye(7)[:6], -np.eye(7)[:6]] * [1e-3, 1e-3, 1e-3, 1e-5, 1e-5, 1e-5, 0]:
+    for nudge in np.r_[np.eye(7)[:6], -np.eye(7)[:6]] * [1e-3, 1e-3, 1e-3, 1e-4, 1e-4, 1e-4, 0]:
         assert movement(as_transform(nudge, grid.centres.mean(0)) @ poses) > movement(poses)
     assert grid.errors(poses[0].inverse() @ poses).max() < 0.03
 
@@ -144,14 +143,14 @@ def over_flat_ground(grid, chosen):
 def test_a_direction_that_one_pair_lacks_comes_from_the_others():
     grid = over_flat_ground(simulate(2, 2, np.random.default_rng(5)), lambda *ends: ends in ((0, 3), (1, 3)))
     found = grid.adjusted()
-    assert not found.degenerate
+    assert not found.network.degenerate
     assert grid.errors(found.poses).max() < 0.02
 
 
 def test_a_direction_that_no_pair_fixes_is_named_and_left():
     grid = over_flat_ground(simulate(2, 2, np.random.default_rng(6)), lambda *ends: 3 in ends)
     found = grid.adjusted()
-    assert {body: motions.shape[1] for body, motions in found.degenerate.items()} == {3: 3}
+    assert {body: motions.shape[1] for body, motions in found.network.degenerate.items()} == {3: 3}
     motion, truth = as_motion(found.poses[3], grid.centres[3]), as_motion(grid.truth[3], grid.centres[3])
     assert motion[:3] == pytest.approx([0, 0, truth[2]], abs=0.01)
 

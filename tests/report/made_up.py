@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pcreg.demo import simulate
-from pcreg.survey.exhibits import Evidence, Section
+from pcreg.report.exhibits import Evidence, Section
 from pcreg.survey.quality.figures import Figures, Measurement, Pixels, Timeline
 from pcreg.survey.quality.sizes import count_sizes
 from pcreg.survey.result import ControlPoint, Pair, Survey, Tile

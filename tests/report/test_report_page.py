@@ -11,12 +11,12 @@ from PIL import Image
 
 from pcreg.report.areas import find_areas
 from pcreg.report.differences import differences
+from pcreg.report.exhibits import Change, DriftCurves, Evidence, Section
 from pcreg.report.page import write_report
 from pcreg.report.scales import TRAFFIC_LIGHTS, UNMEASURED, Bands, rgb
 from pcreg.report.section import section_plots
 from pcreg.report.verdict import verdict
 from pcreg.report.words import Units, length
-from pcreg.survey.exhibits import Change, DriftCurves, Evidence, Section
 from pcreg.survey.targets.findings import Sighting, Target
 
 METRES = Units("m", "m", 1.0, None)

@@ -1,6 +1,5 @@
 """Putting a group back, on made-up matches between bodies in a row."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 
 from pcreg.geometry.models import motion_metric
 from pcreg.geometry.motion import as_transform
-from pcreg.network.adjustment import adjust
+from pcreg.network.adjustment import Bodies, adjust, screened_network
 from pcreg.network.edges import Edges
 from pcreg.registration.match import Match
 from pcreg.status import Status
@@ -32,9 +31,13 @@ def solved(lifts, rms, medians, ends=None, seed=0):
         transform = as_transform(motion, centre)
         matches.append(Match(Status.OK, transform, centre, METRIC, information=INFORMATION, side=CELL))
     metrics, fixed = np.tile(METRIC, (count, 1, 1)), np.zeros(count, bool)
-    adjustment = adjust(centres, metrics, np.ones(count), fixed, Edges.of(ends, matches), "rigid")
-    ones = np.ones(len(ends))
-    separations = Separations(ones, ones * rms, np.full(len(ends), 5000), np.array([ones, ones * medians]))
+    bodies = Bodies(centres, metrics, np.ones(count), fixed)
+    adjustment, ones = (
+        adjust(screened_network(bodies, Edges.of(ends, matches), "rigid").network),
+        np.ones(len(ends)),
+    )
+    both = np.array([ones, ones * medians])
+    separations = Separations(ones, ones * rms, np.full(len(ends), 5000), both, both)
     return Solution(
         [SimpleNamespace(ends=pair, match=match) for pair, match in zip(ends, matches, strict=True)],
         adjustment,
@@ -56,7 +59,7 @@ def solved(lifts, rms, medians, ends=None, seed=0):
 )
 def test_a_group_goes_back_if_it_fits_worse(lift, rms, median, by_line, put_back):
     result = never_worse(solved([lift], rms, median), by_line)
-    assert (result.put_back, (result.poses.matrix == np.eye(4)).all()) == ([0] * put_back, put_back)
+    assert (list(result.put_back), (result.poses.matrix == np.eye(4)).all()) == ([0, 1] * put_back, put_back)
     assert result.separations.overall() == pytest.approx((1, 1 if put_back else rms))
 
 
@@ -66,11 +69,11 @@ def test_only_the_worse_group_goes_back():
 
 
 def test_a_fit_to_noise_goes_back_though_it_looks_better():
-    assert sum(len(never_worse(solved([0] * 5, 0.98, 0.98, seed=n), False).put_back) for n in range(10)) >= 9
+    assert sum(bool(never_worse(solved([0] * 5, 0.98, 0.98, seed=n), False).put_back) for n in range(10)) >= 9
 
 
 def test_one_misplaced_tile_in_a_large_block_is_not_taken_for_noise():
-    assert never_worse(solved([0] * 59 + [8 * SIGMA], 0.99, 0.99), False).put_back == []
+    assert never_worse(solved([0] * 59 + [8 * SIGMA], 0.99, 0.99), False).put_back == {}
 
 
 def test_lines_also_answer_to_the_map_of_their_whole_overlap():
@@ -81,6 +84,5 @@ def test_lines_also_answer_to_the_map_of_their_whole_overlap():
     ]
     lines, tiles = ([SimpleNamespace(name=str(n), is_line=kind) for n in range(4)] for kind in (True, False))
     measured = SimpleNamespace(pairs=pairs)
-    assert worse_on_the_map(lines, solution, measured) == [1]
-    assert worse_on_the_map(tiles, solution, measured) == []
-    assert worse_on_the_map(lines, replace(solution, control=("P1",)), measured) == []
+    assert worse_on_the_map(lines, solution, measured).tolist() == [False, False, True, True]
+    assert not worse_on_the_map(tiles, solution, measured).any()

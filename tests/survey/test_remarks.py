@@ -8,7 +8,7 @@ from blocks import block
 
 from pcreg.registration.match import Match
 from pcreg.status import Status
-from pcreg.survey.first_solution import match_overlaps
+from pcreg.survey.matching.rounds import match_overlaps
 from pcreg.survey.options import Options
 from pcreg.survey.run import start_run
 from pcreg.survey.summary import summarise

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pcreg.network.drift.gaps import Gaps, members, numbered
+from pcreg.network.gaps import Gaps, members, numbered
 
 _TICK_SECONDS = 0.25  # a whole tick with no point ends a visit
 _LONGEST_VISIT_TICKS = 8  # a scanner that lingers makes several visits
@@ -19,7 +19,7 @@ _THICKEST, _NARROWEST = 0.05, 0.1  # a flat cell's RMS extents, in cell sides
 _BORROWED_FREEDOM = 4  # a few points may look smooth by luck, so each cell borrows from the typical one
 _FINEST = 2e-4  # in cell sides: the least noise that a surface is taken to have
 _LEVEL_SIGMAS, _LEVEL_SLOPE = 3.5, 0.02  # a slope within either may be noise, and says nothing of position
-_PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
 class Visits(NamedTuple):
@@ -91,8 +91,8 @@ def measure_cells(visits: Visits, across: int) -> Cells:
     cell_of_point, parts = cell[part], np.bincount(cell)
     totals = np.bincount(cell, count)
     worthy = np.flatnonzero((parts > 1) & (totals - parts - 2 >= _LEAST_FREEDOM))
-    scatter = np.array([np.bincount(cell_of_point, inside[i] * inside[j])[worthy] for i, j in _PRODUCTS])
-    planes = _planes(scatter.reshape(6, -1), (totals - parts)[worthy])
+    scatter = np.array([np.bincount(cell_of_point, inside[i] * inside[j])[worthy] for i, j in PRODUCTS])
+    planes = fit_planes(scatter.reshape(6, -1), (totals - parts)[worthy])
 
     plane_of = np.full(len(parts), -1)
     plane_of[worthy[planes.flat]] = np.flatnonzero(planes.flat)
@@ -128,7 +128,7 @@ def _pairs(parts: Int[np.ndarray, " k"], cell: Int[np.ndarray, " parts"]) -> Int
     return np.concatenate(pairs, 1)
 
 
-class _Planes(NamedTuple):
+class Planes(NamedTuple):
     flat: Bool[np.ndarray, " k"]
     normal: Float[np.ndarray, "k 3"]  # pointing up
     variance: Float[np.ndarray, " k"]  # of one point
@@ -136,7 +136,7 @@ class _Planes(NamedTuple):
     tilt_cofactor: Float[np.ndarray, "k 3 3"]  # the normal's covariance, for points of unit variance
 
 
-def _planes(scatter: Float[np.ndarray, "6 k"], freedom: Float[np.ndarray, " k"]) -> _Planes:
+def fit_planes(scatter: Float[np.ndarray, "6 k"], freedom: Float[np.ndarray, " k"]) -> Planes:
     """In closed form, as LAPACK is slow on many small matrices. A flat scatter's adjugate is nearly n nᵀ."""
     xx, yy, zz, xy, xz, yz = scatter
     matrix = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
@@ -156,4 +156,4 @@ def _planes(scatter: Float[np.ndarray, "6 k"], freedom: Float[np.ndarray, " k"])
     variance = (across + _BORROWED_FREEDOM * typical) / (freedom - 2 + _BORROWED_FREEDOM) + _FINEST**2
     in_plane = np.eye(3)[..., None] - normal * normal[:, None]
     cofactor = (along * in_plane - matrix + across * normal * normal[:, None]) / np.where(flat, area, 1)
-    return _Planes(flat, normal.T, variance, narrower, cofactor.transpose(2, 0, 1))
+    return Planes(flat, normal.T, variance, narrower, cofactor.transpose(2, 0, 1))

@@ -4,12 +4,15 @@ The gaps in height of neighbouring regions differ little where a line drifts, an
 a slide. Adding the jumps up, and nothing else, gives a map of the patches that stand proud of the rest.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from pcreg.network.drift.gaps import Gaps, medians, members, numbered
-from pcreg.network.least_squares import Factorised
+from pcreg.network.factorised import Factorised
+from pcreg.network.gaps import Gaps, Ties, medians, members, numbered
+from pcreg.network.model import Model
 
 _JUMP_SIGMAS = 3.5
 _SIGMA_OF_MEDIAN = 1.48  # for the size of a normal number
@@ -18,9 +21,18 @@ _FEWEST_REGIONS = 3  # of a patch, within 3 × 3; a lone one is an outlier, and 
 _ROUNDS = 12
 
 
-def moved_ground(gaps: Gaps) -> Bool[np.ndarray, " n"]:
+def on_stable_ground(gaps: Gaps, model: Model) -> Ties:
+    """From gaps that were measured with the bodies where this model puts them."""
+    if not len(ties := Ties.of(gaps, model)):
+        return ties
+    # Judged with nothing bent, or a bend that began to follow changed ground would hide its rim.
+    moved = _moved_ground(replace(gaps, gap=ties.misses(replace(model, others=(), found_sizes=None))))
+    return replace(ties[~moved], changed=gaps[moved])
+
+
+def _moved_ground(gaps: Gaps) -> Bool[np.ndarray, " n"]:
     """The gaps in and beside patches that changed between the passes of their two lines."""
-    pair, level = numbered(*gaps.lines.T), gaps.are_level
+    pair, level = numbered(*gaps.bodies.T), gaps.are_level
     moved = np.zeros(len(gaps), bool)
     if level.any():
         sideways = medians(np.abs(gaps.gap[~level]), pair[~level], pair.max() + 1)

@@ -9,7 +9,6 @@ _CELL_SPACINGS = 3.0  # so a cell holds nine points of a line
 _LEAST_CELL_METRES = 0.8  # a dense survey is also a thick one, and smaller cells would not look flat
 # A wide region has more cells to outvote a bad one, but the aircraft must cross it before the error changes.
 _FEWEST_CELLS_ACROSS, _MOST_CELLS_ACROSS, _WIDEST_REGION_METRES = 2.6, 7, 15.0
-_MOST_REGIONS = 40_000  # about; past it they grow, so that the network does not
 _SQUARE_POINTS = 250_000  # of one line
 
 
@@ -19,11 +18,10 @@ class Grid(NamedTuple):
     regions: int  # across a square
 
     @staticmethod
-    def of(density: float, area: float, metre: float) -> "Grid":
-        """From one line's points in a unit of area, and the sum of all the lines' areas."""
+    def of(density: float, metre: float) -> "Grid":
+        """From one line's points in a unit of area."""
         cell = max(_CELL_SPACINGS / np.sqrt(density), _LEAST_CELL_METRES * metre)
         side = np.clip(_WIDEST_REGION_METRES * metre, _FEWEST_CELLS_ACROSS * cell, _MOST_CELLS_ACROSS * cell)
-        side = max(side, np.sqrt(area / 2 / _MOST_REGIONS))
         return Grid(float(cell), float(side), max(1, int(np.sqrt(_SQUARE_POINTS / density) / side)))
 
     @property

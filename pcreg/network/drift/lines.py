@@ -22,8 +22,6 @@ class Line:
     track: Track
     radius: float  # the points' RMS distance from the track
     crossing: float  # the seconds in which the track covers that distance
-    centre: Float[np.ndarray, "3"]
-    turn_axes: Float[np.ndarray, "3 3"]  # rows: two level axes and the vertical, over the RMS lever of each
     points: Float[np.ndarray, "n 3"]
     times: Float[np.ndarray, " n"]
 
@@ -58,15 +56,9 @@ class Line:
         headings = np.where(speeds[:, None] > 1e-9, velocities / np.maximum(speeds, 1e-9)[:, None], [1, 0])
         reach = _REACH * float(np.quantile(distances, 0.99)) + radius
 
-        variances, axes = np.linalg.eigh(np.cov(flat.T, bias=True) + 1e-12 * np.eye(2))
-        turn_axes = np.eye(3)
-        turn_axes[:2, :2] = axes.T
-        turn_axes /= np.sqrt([variances[1], variances[0], variances.sum()])[:, None]
         some = slice(None, None, 1 + len(times) // _KEPT_POINTS)
         track = Track(corners, places + centre[:2], headings, reach)
-        return Line(
-            track, radius, crossing / _SMOOTHING_RADII, points.mean(0), turn_axes, points[some], times[some]
-        )
+        return Line(track, radius, crossing / _SMOOTHING_RADII, points[some], times[some])
 
 
 def _smoothed(

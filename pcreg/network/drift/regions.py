@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pcreg.network.drift.cells import Cells
-from pcreg.network.drift.gaps import Gaps, members, numbered
+from pcreg.network.gaps import Gaps, members, numbered
 
 _ROUNDS = 4
 _OUTLIER_SIGMAS = 2.5  # a cell this far from its region's shift has half its weight
 _REAL_RELIEF = 4.0  # a direction counts if the cells face it this many times more than their noise would
+_LUCKY_CELLS = 8  # and that of this many more, since some of a region's many level cells tilt by chance
 
 
 def summed_up(grids: Sequence[Cells], slack: float) -> Gaps:
@@ -34,6 +35,7 @@ def summed_up(grids: Sequence[Cells], slack: float) -> Gaps:
     for strength, axis in zip(strengths.T, axes.transpose(2, 0, 1), strict=True):
         facing = (axis.T.take(pair, 1) * normals).sum(0) ** 2
         noise = np.bincount(pair, false_weights * (1 - facing))
+        noise = noise * (1 + _LUCKY_CELLS / np.maximum(np.bincount(pair, false_weights > 0), 1))
         real = np.flatnonzero(strength > _REAL_RELIEF * noise + 1e-9 * strengths[:, -1])
         # A direction is measured where and when the cells that face it were.
         columns = (*cells.times.T, *cells.position.T, cells.share)
@@ -43,7 +45,7 @@ def summed_up(grids: Sequence[Cells], slack: float) -> Gaps:
         found.append(
             Gaps(
                 cells.region[rows],
-                cells.lines[rows],
+                cells.bodies[rows],
                 means[:, :2],
                 means[:, 2:5],
                 axis[real],

@@ -3,6 +3,7 @@
 A network grows by one small fit at a time, each waiting for the last, so these run in NumPy.
 """
 
+from collections.abc import Sequence
 from itertools import combinations
 from math import comb
 
@@ -16,11 +17,11 @@ _THINNEST = 0.002  # of their length: targets that are nearer than this to a lin
 _MOST_TRIALS = 300
 
 
-def fewest_targets(unknowns: list[int]) -> int:
+def fewest_targets(unknowns: Sequence[int]) -> int:
     return 3 if _TILT in unknowns else 2 if _YAW in unknowns or _SCALE in unknowns else 1
 
 
-def breadth(points: Float[np.ndarray, "n 3"], unknowns: list[int]) -> float:
+def breadth(points: Float[np.ndarray, "n 3"], unknowns: Sequence[int]) -> float:
     """How far the points reach from the axis of the weakest turn, as a share of how far they reach at all."""
     if _YAW not in unknowns:
         return float(_SCALE not in unknowns or np.ptp(points, axis=0).any())

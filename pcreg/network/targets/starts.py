@@ -4,12 +4,11 @@ import heapq
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import count, product
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from pcreg.network.points import Sightings
+from pcreg.network.points import Sightings, TargetLinks
 from pcreg.network.targets.closed_form import agreed_pose, fewest_targets, moved
 from pcreg.transform import Transform
 
@@ -19,14 +18,9 @@ TOLERANCES = (0.01, 0.05, np.inf)
 _REMEMBERED = 2  # places for each target, since one of them may be mislabelled
 
 
-class Starts(NamedTuple):
-    poses: Transform  # each group is in its root's frame
-    roots: Int[np.ndarray, " bodies"]  # the same for all the bodies of a rigid group
-
-
 def starting_poses(
     sightings: Sightings, fixed: Bool[np.ndarray, " bodies"], passes: Sequence[tuple[list[int], float]]
-) -> Starts:
+) -> TargetLinks:
     """Each pass has a model's unknowns and a tolerance. A group's root is fixed, or else its first body."""
     frames, order = _Frames(sightings, len(fixed)), np.argsort(~fixed, kind="stable")
     for body in order[1 : fixed.sum()].tolist():
@@ -40,7 +34,7 @@ def starting_poses(
     poses = Transform.from_matrix(frames.matrices)
     held = fixed | (roots == np.arange(len(fixed)))
     matrices = np.where(held[:, None, None], np.eye(4), (poses[roots].inverse() @ poses).matrix)
-    return Starts(Transform.from_matrix(matrices), roots)
+    return TargetLinks(roots, Transform.from_matrix(matrices))
 
 
 class _Frames:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcreg.survey.control.points import describe_points, surveyed_points, why_none_lies_on_ground
 from pcreg.survey.control.surface import find_surfaces
-from pcreg.survey.findings import ControlPoint
+from pcreg.survey.result import ControlPoint
 from pcreg.survey.run import Run
 
 
@@ -16,4 +16,4 @@ def check_points(run: Run) -> tuple[ControlPoint, ...]:
     absent = "no tile has smooth ground there"
     if not len(surfaces.point):
         absent += f"; {why_none_lies_on_ground(run, surveyed, everyone, unmoved)}"
-    return describe_points(run, control, surfaces, unmoved, absent, all_checks=True)
+    return describe_points(run, control, surfaces, absent)

@@ -27,6 +27,7 @@ class Contacts(NamedTuple):
     normal: Float[np.ndarray, "k 3"]
     point_sigma: Float[np.ndarray, " k"]
     sigma: Float[np.ndarray, " k"]
+    moments: np.ndarray
 
     @staticmethod
     def of(surfaces: Surfaces, surveyed: np.ndarray, sigma: np.ndarray, poses: Transform) -> "Contacts":
@@ -36,9 +37,8 @@ class Contacts(NamedTuple):
         misses = each_moved(frames, surfaces.position) - surveyed[point]
         # Several bodies may lean on one point, which is no more certain for that.
         sigmas = np.sqrt(sigma[point] ** 2 * np.bincount(point)[point] + surfaces.variance)
-        return Contacts(
-            point, surfaces.body, surfaces.position, surveyed[point], misses, normals, sigma[point], sigmas
-        )
+        own = surfaces.body, surfaces.position, surveyed[point]
+        return Contacts(point, *own, misses, normals, sigma[point], sigmas, surfaces.moments)
 
     def only(self, chosen: Bool[np.ndarray, " k"]) -> "Contacts":
         return Contacts(*(column[chosen] for column in self))
@@ -46,10 +46,19 @@ class Contacts(NamedTuple):
     def reach(self, group: Group) -> Reach:
         return group.reach(self.surveyed, self.normal, self.sigma / np.median(self.point_sigma))
 
-    def planes(self, sloping: bool) -> ControlPlanes:
-        return ControlPlanes(
-            self.body, self.surface, self.surveyed, (self.normal if sloping else UP) / self.sigma[:, None]
-        )
+    def planes(self, sloping: Bool[np.ndarray, " k"]) -> ControlPlanes:
+        normals = np.where(sloping[:, None], self.normal, UP) / self.sigma[:, None]
+        return ControlPlanes(self.body, self.surface, self.surveyed, normals, self.moments)
+
+
+class Grounding(NamedTuple):
+    """How a survey stands on its control."""
+
+    surfaces: Surfaces
+    sigma: Float[np.ndarray, " n"]  # these three are by surveyed point
+    used: Bool[np.ndarray, " n"]
+    verdicts: Screening
+    datum: dict[int, str]  # what each group's control fixes
 
 
 def screened(contacts: Contacts, group: Group) -> tuple[Int[np.ndarray, " n"], Screening]:

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from pcreg.geometry.models import motion_metric
 from pcreg.geometry.motion import displacements, propagate, recentre
 from pcreg.network.adjustment import Adjustment
-from pcreg.network.placement import each_moved
 
 HEIGHT_AND_TILTS, ALL_SIX = [2, 3, 4], [2, 3, 4, 0, 1, 5]  # among a motion's unknowns
 UP = np.array([0.0, 0, 1])
@@ -19,6 +18,13 @@ _FIXES_POSITION, _FIXES_TILT = 2.5, 3.0
 class Reach(NamedTuple):
     placed: bool  # whether it fixes the horizontal position
     free_tilts: Float[np.ndarray, "2 u"]  # the axes of those that it leaves
+
+    @property
+    def left(self) -> Float[np.ndarray, "7 7"]:
+        """Projects on the motions that it does not fix."""
+        left = np.diag([1.0, 1, 0, 0, 0, 1, 1]) * (not self.placed)
+        left[3:5, 3:5] = self.free_tilts @ self.free_tilts.T
+        return left
 
     def in_words(self, count: int) -> str:
         points = f"{count} control point{'s' * (count != 1)}"
@@ -34,9 +40,9 @@ class Group:
     """Linked bodies, moving as one."""
 
     def __init__(self, free: Adjustment, members: Int[np.ndarray, " m"]) -> None:
-        centres = each_moved(free.poses[members], free.network.centres[members])
+        centres = free.model.rigid.places[members]
         self.middle = centres.mean(0)
-        metric = propagate(recentre(centres - self.middle).mT, free.network.map_metrics[members]).mean(0)
+        metric = propagate(recentre(centres - self.middle).mT, free.model.rigid.map_metrics[members]).mean(0)
         self.metric = metric + 1e-9 * motion_metric(np.eye(3))
 
     def rows(

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from pcreg.io.units import FOOT
 from pcreg.survey.control.points import AXES_HINT
-from pcreg.survey.findings import ControlPoint
+from pcreg.survey.result import ControlPoint
 from pcreg.survey.run import Run
 
 _WIDE_MISS, _MOST_MISS, _MOST_CHECK_MISS = 3.0, 10.0, 50.0  # in the points' own sigmas, RMS

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from pcreg import io
 from pcreg.survey.control.surface import Matrices, Surfaces, find_surfaces
-from pcreg.survey.findings import ControlPoint
+from pcreg.survey.result import ControlPoint
 from pcreg.survey.run import Run
 
 AXES_HINT = "check that x is easting and y northing, in the tiles' own CRS and unit"
@@ -36,12 +36,16 @@ def why_none_lies_on_ground(
 
 
 def describe_points(
-    run: Run, control: io.Control, surfaces: Surfaces, poses: Matrices, absent: str, all_checks: bool = False
+    run: Run,
+    control: io.Control,
+    surfaces: Surfaces,
+    absent: str,
+    after: Float[np.ndarray, " k"] | None = None,
 ) -> tuple[ControlPoint, ...]:
-    surveyed = control.points * run.inputs.stretch
-    before, after = (
-        surfaces.above(surveyed, each) for each in (np.broadcast_to(np.eye(4), poses.shape), poses)
-    )
+    """Without each surface's height `after`, nothing has moved and every point is a check."""
+    surveyed, all_checks = control.points * run.inputs.stretch, after is None
+    before = surfaces.above(surveyed, surfaces.position, np.tile(np.eye(4), (len(run.bodies), 1, 1)))
+    after = before if after is None else after
     order = np.argsort(surfaces.point, kind="stable")
     under = np.split(order, np.bincount(surfaces.point, minlength=len(surveyed)).cumsum()[:-1])
     return tuple(
@@ -51,7 +55,7 @@ def describe_points(
             position,
             float(before[own].mean()) if len(own) else None,
             float(after[own].mean()) if len(own) else None,
-            tuple(run.bodies[body].name for body in surfaces.body[own]),
+            tuple(dict.fromkeys(run.bodies[body].name for body in surfaces.body[own])),
             "" if len(own) else absent,
         )
         for name, is_check, position, own in zip(

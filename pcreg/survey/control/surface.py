@@ -1,14 +1,14 @@
 """The scanned surface under each surveyed point, in each body that covers it."""
 
-from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pcreg.geometry.sampling import Points
-from pcreg.survey.reading.catalogue import Piece, load, restore_copies
+from pcreg.survey.reading.catalogue import Piece, load_sample, restore_copies
+from pcreg.survey.reading.moving import MOMENTS, moments_of, no_moments
 from pcreg.survey.run import Run
 from pcreg.survey.running.workspace import Workspace, digest
 
@@ -31,12 +31,12 @@ class Surfaces(NamedTuple):
     position: Float[np.ndarray, "k 3"]
     normal: Float[np.ndarray, "k 3"]
     variance: Float[np.ndarray, " k"]
+    moments: np.ndarray  # of a few of the points on each
 
-    def above(self, surveyed: Points, poses: Matrices) -> Float[np.ndarray, " k"]:
-        """How far each is above its point, along its normal, with the bodies moved so."""
-        frames = poses[self.body]
-        own = np.linalg.solve(frames[:, :3, :3], (surveyed[self.point] - frames[:, :3, 3])[..., None])[..., 0]
-        return ((self.position - own) * self.normal).sum(1)
+    def above(self, surveyed: Points, positions: Points, poses: Matrices) -> Float[np.ndarray, " k"]:
+        """How far each is above its point, along its normal, when moved to these positions and turned so."""
+        normals = (poses[self.body, :3, :3] @ self.normal[..., None])[..., 0]
+        return ((positions - surveyed[self.point]) * normals).sum(1) / np.linalg.norm(normals, axis=1)
 
 
 def find_surfaces(run: Run, surveyed: Points, bodies: list[int], poses: Matrices) -> Surfaces:
@@ -48,7 +48,7 @@ def find_surfaces(run: Run, surveyed: Points, bodies: list[int], poses: Matrices
             if piece.footprint is not None:
                 low, high = piece.footprint.bounds
                 if len(inside := np.flatnonzero(((own >= low) & (own <= high)).all(1))):
-                    key = digest("control surfaces", piece.file.key, piece.rows, own[inside], roughest)
+                    key = digest("control planes", piece.key, own[inside], roughest)
                     asked.append((key, piece, own[inside], inside, number))
     waiting = [entry[:3] for entry in asked if not runner.is_done(entry[0])]
     restore_copies([piece for _, piece, _ in waiting], runner)
@@ -56,14 +56,15 @@ def find_surfaces(run: Run, surveyed: Points, bodies: list[int], poses: Matrices
         "Finding control", [partial(_measure, runner.workspace, roughest, *entry) for entry in waiting]
     )
 
-    found = defaultdict(list)
+    ends, planes, moments = [np.zeros((0, 2), int)], [np.zeros((0, 7))], [no_moments(0)]
     for key, _, _, inside, number in asked:
-        for point, plane in zip(inside.tolist(), runner.workspace.finished(key)["planes"], strict=True):
-            if np.isfinite(plane).all():
-                found[point, number].append(plane)
-    ends = np.array(list(found), int).reshape(-1, 2)
-    planes = np.reshape([each[0] for each in found.values()], (-1, 7))
-    return Surfaces(ends[:, 0], ends[:, 1], planes[:, :3], planes[:, 3:6], planes[:, 6])
+        record = runner.workspace.finished(key)
+        found = np.isfinite(record["planes"]).all(1)
+        ends.append(np.c_[inside, np.full(len(inside), number)][found])
+        planes.append(record["planes"][found])
+        moments.append(record["moments"][found])
+    (point, body), plane = np.concatenate(ends).T, np.concatenate(planes)
+    return Surfaces(point, body, plane[:, :3], plane[:, 3:6], plane[:, 6], np.concatenate(moments))
 
 
 def _measure(
@@ -71,16 +72,24 @@ def _measure(
 ) -> None:
     from scipy.spatial import KDTree
 
-    points, planes = load([piece], workspace), np.full((len(places), 7), np.nan)
-    if len(points) >= _NEIGHBOURS:
+    sample, planes, moments = (
+        load_sample([piece], workspace),
+        np.full((len(places), 7), np.nan),
+        no_moments(len(places)),
+    )
+    if len(points := sample.points) >= _NEIGHBOURS:
         tree = KDTree(points[:, :2], 256, balanced_tree=False, compact_nodes=False)
-        for plane, place, near in zip(planes, places, tree.query(places, _NEIGHBOURS)[1], strict=True):
-            plane[:] = _plane(points[near] - [*place, 0], roughest) + np.r_[place, np.zeros(5)]
-    workspace.save(key, {"planes": planes})
+        rows = np.zeros((len(places), MOMENTS), int)
+        for number, near in enumerate(tree.query(places, _NEIGHBOURS)[1]):
+            planes[number], on = _plane(points[near] - [*places[number], 0], roughest)
+            rows[number] = near[on][np.linspace(0, on.sum() - 1, MOMENTS).astype(int)]
+        planes[:, :2] += places
+        moments = moments_of(sample, rows)
+    workspace.save(key, {"planes": planes, "moments": moments})
 
 
-def _plane(near: Points, roughest: float) -> Float[np.ndarray, "7"]:
-    """Least median of squares, then least squares: the plane's position at (0, 0), normal and variance."""
+def _plane(near: Points, roughest: float) -> tuple[Float[np.ndarray, "7"], Bool[np.ndarray, " n"]]:
+    """The plane's position at (0, 0), normal and variance; and its points, by least median of squares."""
     rows, heights = np.c_[np.ones(len(near)), near[:, :2]], near[:, 2] - np.median(near[:, 2])
     triples = np.random.default_rng(0).permuted(np.tile(np.arange(len(near)), (_TRIALS, 1)), axis=1)[:, :3]
     misses = np.abs(rows @ (np.linalg.pinv(rows[triples]) @ heights[triples, None]) - heights[:, None])[
@@ -95,6 +104,6 @@ def _plane(near: Points, roughest: float) -> Float[np.ndarray, "7"]:
     normal = np.r_[-terms[1:], 1]
     rough = on.mean() < _LEAST_ON_PLANE or variance > roughest**2
     if rough or leverage > _MOST_LEVERAGE or np.hypot(*terms[1:]) > _STEEPEST:
-        return np.full(7, np.nan)
+        return np.full(7, np.nan), on
     height = terms[0] + np.median(near[:, 2])
-    return np.r_[0, 0, height, normal / np.linalg.norm(normal), variance * (leverage + _UNAVERAGED)]
+    return np.r_[0, 0, height, normal / np.linalg.norm(normal), variance * (leverage + _UNAVERAGED)], on

@@ -8,73 +8,85 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.correction.drift import Drift
+from pcreg.correction import Correction
+from pcreg.geometry.sampling import Points
 from pcreg.network.drift.cells import find_visits, measure_cells
-from pcreg.network.drift.gaps import Gaps
+from pcreg.network.drift.change import on_stable_ground
 from pcreg.network.drift.grid import Grid
-from pcreg.network.drift.passes import Measured
 from pcreg.network.drift.regions import summed_up
-from pcreg.survey.drift.flights import has_times, timed_points
-from pcreg.survey.reading.bodies import Body
-from pcreg.survey.reading.catalogue import Piece, restore_copies
+from pcreg.network.gaps import Gaps, Ties
+from pcreg.network.model import Model
+from pcreg.network.passes import Pass
+from pcreg.survey.reading.catalogue import Piece, load_sample, restore_copies
+from pcreg.survey.reading.copies import Sample
+from pcreg.survey.reading.moving import moved_sample, times_of
+from pcreg.survey.run import Run
 from pcreg.survey.running.execution import Runner
 from pcreg.survey.running.workspace import Workspace, digest
 from pcreg.transform import Transform
 
 _MOST_SQUARE_POINTS = 1_500_000
-_SAMPLED_CELLS = 200_000  # over the whole survey
+# Each grid's cells, in usual cell sizes. One grid finds the bodies; several sizes use all the flat ground.
+_ROUGH_GRIDS, _FINE_GRIDS = (1.0,), (1.0, 0.8, 1.2)
+_ROUGH_SLACK, _FINE_SLACK = 0.2, 0.008  # in cell sizes: how far apart the bodies may still lie
+
+Square = tuple[int, int]
 
 
-class Placed(NamedTuple):
-    """One line's pieces in a square, and its correction so far."""
+class _Placed(NamedTuple):
+    """One body's pieces in a square, and its correction so far."""
 
-    line: int
+    body: int
     pieces: list[Piece]
-    pose: Transform
-    drift: Drift | None
+    correction: Correction
 
 
 @dataclass(frozen=True)
 class Squares:
     grid: Grid
-    pieces: dict[tuple[int, int], dict[int, list[Piece]]]  # by square, and then by line
+    pieces: dict[Square, dict[int, list[Piece]]]  # by square, and then by body
     runner: Runner
 
     @staticmethod
-    def of(bodies: list[Body], poses: Transform, grid: Grid, runner: Runner) -> "Squares":
-        pieces: dict[tuple[int, int], dict[int, list[Piece]]] = defaultdict(lambda: defaultdict(list))
-        for line, body in enumerate(bodies):
-            for piece in filter(has_times, body.pieces):
-                for square in _squares_under(piece, poses[line], grid.square_side):
-                    pieces[square][line].append(piece)
-        return Squares(grid, {square: own for square, own in sorted(pieces.items()) if len(own) > 1}, runner)
+    def of(run: Run, model: Model, density: float) -> "Squares":
+        """For any bodies, timed or not. `density` is that of the points of one that moves."""
+        grid = Grid.of(density, 1 / float(run.inputs.frame.metres[0]))
+        pieces: dict[Square, dict[int, list[Piece]]] = defaultdict(lambda: defaultdict(list))
+        for number, body in enumerate(run.bodies):
+            # Among a line's points, those with no time are on no track.
+            usable = [p for p in body.pieces if p.kept and (p.is_timed or body.span is None)]
+            for piece in [] if body.sliver else usable:
+                for square in _squares_under(piece, model.poses[number], grid.square_side):
+                    pieces[square][number].append(piece)
+        shared = {
+            at: own for at, own in sorted(pieces.items()) if len(own) > 1 and not run.fixed[list(own)].all()
+        }
+        return Squares(grid, shared, run.runner)
 
-    def measure(
-        self, poses: Transform, drifts: dict[int, Drift], grids: tuple[float, ...], slack: float
-    ) -> Measured:
-        runner, sampled = self.runner, max(16, _SAMPLED_CELLS // max(len(self.pieces), 1))
-        states = [
-            digest(matrix, drifts[line].as_json() if line in drifts else None)
-            for line, matrix in enumerate(poses.matrix)
+    def passes(self) -> list[Pass]:
+        return [
+            Pass(partial(self.measure, grids, slack * self.grid.cell), self.grid.cell)
+            for grids, slack in ((_ROUGH_GRIDS, _ROUGH_SLACK), (_FINE_GRIDS, _FINE_SLACK))
         ]
-        keys, tasks, needed = [], [], list[Piece]()
+
+    def measure(self, grids: tuple[float, ...], slack: float, model: Model) -> Ties:
+        runner, corrections = self.runner, [model.correction(body) for body in range(len(model.held))]
+        states, keys, tasks, needed = [digest(each.key) for each in corrections], [], [], list[Piece]()
         for square, own in self.pieces.items():
-            contents = [(line, states[line], [piece.key for piece in pieces]) for line, pieces in own.items()]
-            keys.append(digest("drift", square, self.grid, contents, grids, slack, sampled))
+            contents = [(body, states[body], [piece.key for piece in pieces]) for body, pieces in own.items()]
+            keys.append(digest("gaps", square, self.grid, contents, grids, slack))
             if not runner.is_done(keys[-1]):
-                placed = [Placed(line, pieces, poses[line], drifts.get(line)) for line, pieces in own.items()]
-                job = _Square(square, self.grid, placed, grids, slack, sampled)
+                placed = [_Placed(body, pieces, corrections[body]) for body, pieces in own.items()]
+                job = _Square(square, self.grid, placed, grids, slack)
                 tasks.append(partial(job.measure, runner.workspace, keys[-1]))
                 needed += [piece for pieces in own.values() for piece in pieces]
         restore_copies(needed, runner)
-        runner.run("Measuring drift", tasks)
-        records = [runner.workspace.finished(key) for key in keys]
-        return Measured(
-            *(Gaps.joined([Gaps.from_record(r, part) for r in records]) for part in Measured._fields)
-        )
+        runner.run("Measuring the overlaps", tasks)
+        gaps = Gaps.joined([Gaps.from_record(runner.workspace.finished(key), "") for key in keys])
+        return on_stable_ground(gaps[~model.held[gaps.bodies].all(1)], model)
 
 
-def _squares_under(piece: Piece, pose: Transform, side: float) -> list[tuple[int, int]]:
+def _squares_under(piece: Piece, pose: Transform, side: float) -> list[Square]:
     if piece.footprint is None:
         return []
     size = 2.0**piece.footprint.level
@@ -87,35 +99,32 @@ def _squares_under(piece: Piece, pose: Transform, side: float) -> list[tuple[int
 
 @dataclass(frozen=True)
 class _Square:
-    place: tuple[int, int]
+    place: Square
     grid: Grid
-    lines: list[Placed]
+    bodies: list[_Placed]
     grids: tuple[float, ...]
     slack: float
-    sampled: int
 
     def measure(self, workspace: Workspace, key: str) -> None:
-        parts = [self._corrected(placed, workspace) for placed in self.lines]
-        lines = np.repeat([placed.line for placed in self.lines], [len(times) for _, times in parts])
+        parts = [self._corrected(placed, workspace) for placed in self.bodies]
+        bodies = np.repeat([placed.body for placed in self.bodies], [len(times) for _, times in parts])
         points, times = (np.concatenate(column) for column in zip(*parts, strict=True))
         del parts
-        visits = find_visits(points, times, lines, self.grid.region_side)
+        visits = find_visits(points, times, bodies, self.grid.region_side)
         grids = [measure_cells(visits, across) for across in self.grid.divisions(self.grids)]
-        cells = grids[0].gaps[np.random.default_rng(0).permutation(len(grids[0].gaps))[: self.sampled]]
-        workspace.save(key, summed_up(grids, self.slack).as_record("regions") | cells.as_record("cells"))
+        workspace.save(key, summed_up(grids, self.slack).as_record(""))
 
-    def _corrected(self, placed: Placed, workspace: Workspace) -> tuple[np.ndarray, np.ndarray]:
+    def _corrected(self, placed: _Placed, workspace: Workspace) -> tuple[Points, Float[np.ndarray, " n"]]:
+        """A body with no times stands still, at time 0."""
         grid, height = self.grid, placed.pieces[0].mean[2]
         corners = (np.add(self.place, list(np.ndindex(2, 2)))) * grid.square_side
-        own = placed.pose.inverse().apply(np.c_[corners, np.full(4, height)])[:, :2]
+        own = Correction(placed.correction.matrix).inverse().move(np.c_[corners, np.full(4, height)])[:, :2]
         window: Float[np.ndarray, "2 2"] = np.array([own.min(0) - grid.margin, own.max(0) + grid.margin])
-        points, times = timed_points(placed.pieces, workspace, window)
-        if len(times) > (most := _MOST_SQUARE_POINTS // len(self.lines)):
-            rows = np.flatnonzero(np.random.default_rng(0).random(len(times)) < most / len(times))
-            points, times = points[rows], times[rows]
-        points = placed.pose.apply(points)
-        if placed.drift is not None:
-            points = points + placed.drift.shifts(points, times, {})
+        sample = load_sample(placed.pieces, workspace, window, np.inf)
+        if (count := len(sample.points)) > (most := _MOST_SQUARE_POINTS // len(self.bodies)):
+            rows = np.flatnonzero(np.random.default_rng(0).random(count) < most / count)
+            sample = Sample._make(None if column is None else column[rows] for column in sample)
+        points = moved_sample(placed.correction, sample)
         east, north = (np.floor(points[:, axis] / grid.region_side) // grid.regions for axis in (0, 1))
         inside = np.flatnonzero((east == self.place[0]) & (north == self.place[1]))
-        return points.take(inside, 0), times[inside]
+        return points.take(inside, 0), np.nan_to_num(times_of(sample)[inside])

@@ -54,6 +54,7 @@ class Link:
     match: Match  # without its cells, which stay in the workspace until they are wanted
     key: str
     blunder: float = 0.0  # how far it disagrees with its loops, if it was dropped for that
+    agreed: int = 0  # the regions in which the two agree once they may bend, whatever one matrix made of them
 
     @property
     def ends(self) -> tuple[int, int]:
@@ -61,13 +62,13 @@ class Link:
 
     @property
     def used(self) -> bool:
-        return self.match.found and not self.blunder
+        return bool(self.agreed) or (self.match.found and not self.blunder)
 
 
 def find_candidates(
     bodies: list[Body], named: list[tuple[int, int]] | None, options: Options
-) -> tuple[list[Candidate], set[int]]:
-    """The pairs to match, and the bodies that abut another."""
+) -> tuple[list[Candidate], set[tuple[int, int]]]:
+    """The pairs to match, and those that only abut."""
     owners = [
         (number, piece)
         for number, b in enumerate(bodies)
@@ -82,7 +83,7 @@ def find_candidates(
         kind = "apart" if a == b or options.coarse else contact(one.footprint, other.footprint)
         if kind == "overlap":
             places[a, b].append((one, other))
-        abutting |= {a, b} if kind == "abut" else set()
+        abutting |= {(a, b)} if kind == "abut" else set()
 
     if named is None and options.coarse:
         if len(bodies) > MOST_COARSE_BODIES:

@@ -31,6 +31,8 @@ def as_record(found: Match) -> Record:
     fields["region_size"], fields["up"] = change.size, change.up
     rows = np.column_stack([cells.positions - found.centre, cells.normals, cells.gaps])
     record = {"match": fields, "cells": rows.astype(np.float32)}
+    if found.reason or found.caution:
+        record["words"] = np.array([found.reason, found.caution])
     if change.moved.any():
         record["regions"] = np.column_stack([change.positions - found.centre, change.moved]).astype(
             np.float32
@@ -44,6 +46,7 @@ def from_record(record: Record) -> Match:
     values: dict[str, Any] = {name: fields[name].item() for name in _SCALARS} | {
         name: fields[name] for name in _MATRICES
     }
+    values |= zip(("reason", "caution"), map(str, record.get("words", ())), strict=False)
     return Match(
         Status(int(fields["status"])),
         Transform(fields["scale"], fields["rotation"], fields["translation"]),

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from pcreg.survey.findings import ControlPoint
 from pcreg.survey.quality.figures import Figures, PairFigures
+from pcreg.survey.result import ControlPoint
 
 _MOST_ROWS = 20
 

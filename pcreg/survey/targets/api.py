@@ -73,7 +73,12 @@ def fit_table(table: TargetTable, fixed: Any, model: str, scale: str, robust: bo
     blunders[fitted] = ~placed.kept
     poses = scan_poses(placed, sightings[fitted], in_datum, scans, stated)
     found = describe_targets(
-        sightings, placed.poses, scans, ids, placed=in_datum[body], checks=~fitted, blunders=blunders
+        sightings.on_map(placed.solved.model),
+        scans,
+        ids,
+        placed=in_datum[body],
+        checks=~fitted,
+        blunders=blunders,
     )
     told = warnings_of(placed, sightings[fitted], poses, ids, stated, bool(robust))
     by_id = {each.id: each for each in found}

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from pcreg.errors import listed
 from pcreg.io.tables.targets import SURVEYED
+from pcreg.network.points import Sightings
 from pcreg.status import Status
 from pcreg.survey.reading.bodies import Body
 from pcreg.survey.result import Survey
@@ -15,7 +16,6 @@ from pcreg.survey.run import Run
 from pcreg.survey.solution import Solution
 from pcreg.survey.targets.reading import Seen
 from pcreg.survey.targets.residuals import describe_targets
-from pcreg.transform import Transform
 
 _MOST_MISFIT = 5.0  # in the sightings' sigmas, RMS
 _MOST_MISFIT_METRES = 0.1  # where no sigma is given: the residuals alone would excuse any misfit
@@ -31,18 +31,17 @@ def with_stations_and_targets(run: Run, solution: Solution, survey: Survey) -> S
     )
     if (seen := solution.seen) is None:
         return survey
-    sightings, stretch = seen.sightings, solution.stretch
-    poses = Transform.from_matrix(np.r_[solution.poses.matrix, [np.eye(4)]])
-    groups = np.r_[
-        solution.adjustment.groups, len(run.bodies) if seen.surveyed_group is None else seen.surveyed_group
-    ]
+    sightings, stretch, groups = (
+        seen.sightings.on_map(solution.adjustment.model),
+        solution.stretch,
+        solution.network.linked,
+    )
     # A target that two unlinked groups see is reported in the larger.
     largest = np.full(len(seen.ids), len(groups))
     np.minimum.at(largest, sightings.target, groups[sightings.body])
     placed, names = groups[sightings.body] == largest[sightings.target], [b.name for b in run.bodies]
     found = describe_targets(
         sightings,
-        poses,
         [*names, SURVEYED],
         seen.ids,
         placed=placed,
@@ -54,9 +53,9 @@ def with_stations_and_targets(run: Run, solution: Solution, survey: Survey) -> S
     )
     used = placed & ~seen.is_check & ~seen.is_blunder
     used[used] = sightings[used].witnesses() > 1
-    notes = _notes(run, solution, seen, poses, used)
-    doubts = [*_misfit(run, seen, poses, used), *_unconfirmed(run, solution, seen, used)]
-    if seen.surveyed_group is None and (~seen.is_check & (sightings.body == len(run.bodies))).any():
+    notes = _notes(run, solution, sightings[used])
+    doubts = [*_misfit(run, sightings[used], seen.stated), *_unconfirmed(run, solution, seen, used)]
+    if not solution.network.on_targets.any() and (~seen.is_check & (sightings.body == len(run.bodies))).any():
         doubts.append(_NOT_ON_THE_MAP)
     return replace(survey, targets=targets, notes=(*survey.notes, *notes), doubts=(*survey.doubts, *doubts))
 
@@ -75,11 +74,12 @@ def _rms(values: Float[np.ndarray, "k 3"]) -> float:
     return float(np.sqrt(np.mean(values**2))) if len(values) else 0.0
 
 
-def _notes(
-    run: Run, solution: Solution, seen: Seen, poses: Transform, used: Bool[np.ndarray, " k"]
-) -> Iterator[str]:
-    fitted = seen.sightings[used]
-    rms = _rms(fitted.residuals(poses) * fitted.sigma[:, None])
+def _misses(fitted: Sightings) -> Float[np.ndarray, "k 3"]:
+    return fitted.position - fitted.places()[fitted.target]
+
+
+def _notes(run: Run, solution: Solution, fitted: Sightings) -> Iterator[str]:
+    rms = _rms(_misses(fitted))
     yield (
         f"{len(set(fitted.target.tolist()))} targets were used, in {len(fitted)} sightings, "
         f"with residuals of {rms:.4f} {run.inputs.frame.unit} RMS on each axis."
@@ -91,11 +91,10 @@ def _notes(
         yield f"Only targets place {listed(alone)}: no overlap with another cloud was matched."
 
 
-def _misfit(run: Run, seen: Seen, poses: Transform, used: Bool[np.ndarray, " k"]) -> Iterator[str]:
-    fitted = seen.sightings[used]
-    residuals = fitted.residuals(poses)
-    rms, frame = _rms(residuals * fitted.sigma[:, None]), run.inputs.frame
-    if _rms(residuals) > _MOST_MISFIT or (not seen.stated and rms * frame.metres[0] > _MOST_MISFIT_METRES):
+def _misfit(run: Run, fitted: Sightings, stated: bool) -> Iterator[str]:
+    misses, frame = _misses(fitted), run.inputs.frame
+    rms, sigmas = _rms(misses), _rms(misses / fitted.sigma[:, None])
+    if sigmas > _MOST_MISFIT or (not stated and rms * frame.metres[0] > _MOST_MISFIT_METRES):
         yield (
             f"The targets still miss each other by {rms:.3g} {frame.unit} RMS; check their ids and unit, "
             "and that each is in its own scan's frame."

@@ -16,7 +16,7 @@ _NEAREST = 6  # a scan reaches far, so on a small site each would be matched wit
 
 def candidates_from(
     run: Run, poses: Transform, roots: Int[np.ndarray, " bodies"]
-) -> tuple[list[Candidate], set[int]]:
+) -> tuple[list[Candidate], set[tuple[int, int]]]:
     """Bodies with one root start from their poses. Other pairs are found, and start, as they came."""
     plain, abutting = find_candidates(run.bodies, run.named_pairs, run.options)
     pairs = (
@@ -30,7 +30,10 @@ def candidates_from(
         if roots[a] == roots[b] or (max(sizes[a], sizes[b]) > 1 and not run.options.coarse):
             candidates[a, b] = Candidate(a, b, whole, model, False, start)
     for candidate in plain:
-        if roots[candidate.source] != roots[candidate.target]:
+        # Scans that came each in its own frame all lie at the origin, so only the nearest are tried.
+        ends = candidate.source, candidate.target
+        is_tried = run.options.coarse or ends in pairs or max(sizes[list(ends)]) == 1
+        if roots[candidate.source] != roots[candidate.target] and is_tried:
             candidates[candidate.source, candidate.target] = candidate
     return [candidates[pair] for pair in sorted(candidates)], abutting
 

@@ -10,7 +10,6 @@ from scipy.special import chdtri
 from pcreg.errors import listed
 from pcreg.fitting.mirror import REMEDY
 from pcreg.geometry.motion import parameter_covariance
-from pcreg.network.placement import each_moved
 from pcreg.network.points import Sightings
 from pcreg.network.targets.closed_form import breadth, fewest_targets
 from pcreg.network.targets.screening import Placed
@@ -34,8 +33,8 @@ def scan_poses(
     network, poses, sigma0 = placed.network, placed.poses, unit_sigma(placed)
     # Stated sigmas are a floor: a few residuals may be small by chance.
     variance = np.fmax(sigma0, 1) ** 2 if stated else sigma0**2
-    about_centres = np.where(network.held[:, None, None], 0, placed.precision.covariances * variance)
-    covariances = parameter_covariance(about_centres, each_moved(poses, network.centres), poses)
+    about_centres = np.where(network.start.held[:, None, None], 0, placed.precision[0] * variance)
+    covariances = parameter_covariance(about_centres, placed.solved.model.rigid.places, poses)
     nowhere = Transform(np.nan, np.full((3, 3), np.nan), np.full(3, np.nan))
     failures, found = _failures(placed, given, in_datum), {}
     for body, name in enumerate(scans):
@@ -45,7 +44,7 @@ def scan_poses(
             )
         else:
             figures = poses[body], covariances[body], about_centres[body, :3, :3]
-            found[name] = ScanPose(Status.OK, "", bool(network.held[body]), *figures)
+            found[name] = ScanPose(Status.OK, "", bool(network.start.held[body]), *figures)
     return found
 
 
@@ -53,11 +52,11 @@ def _failures(
     placed: Placed, given: Sightings, in_datum: Bool[np.ndarray, " scans"]
 ) -> dict[int, tuple[Status, str]]:
     network, kept = placed.network, given[placed.kept]
-    fewest, sizes = fewest_targets(network.unknowns), np.bincount(network.roots)[network.roots]
+    fewest, sizes = fewest_targets(network.start.motions), np.bincount(network.roots)[network.roots]
     linking = kept[np.isin(kept.target, kept.target[in_datum[kept.body]])]
     links = np.unique(np.c_[network.roots[linking.body], linking.target], axis=0)
     shared, lost = (np.bincount(v, minlength=len(sizes)) for v in (links[:, 0], given.body[~placed.kept]))
-    unsettled = np.flatnonzero(in_datum & ~network.held & (not placed.settled)).tolist()
+    unsettled = np.flatnonzero(in_datum & ~network.start.held & (not placed.solved.settled)).tolist()
     failures = dict.fromkeys(unsettled, (Status.NOT_CONVERGED, _UNSETTLED))
     for body in np.flatnonzero(~in_datum).tolist():
         count = shared[network.roots[body]]
@@ -105,5 +104,7 @@ def _narrow(placed: Placed) -> list[int]:
     bodies, firsts = np.unique(shared.body[order], return_index=True)
     own = zip(bodies.tolist(), np.split(shared.position[order], firsts[1:]), strict=False)
     return [
-        body for body, points in own if not network.held[body] and breadth(points, network.unknowns) < _NARROW
+        body
+        for body, points in own
+        if not network.start.held[body] and breadth(points, network.start.motions) < _NARROW
     ]

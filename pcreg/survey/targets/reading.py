@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 
 from pcreg.errors import InputError, listed
 from pcreg.io.tables.targets import SURVEYED, TargetTable
-from pcreg.network.placement import unmoved
 from pcreg.network.points import Sightings
 from pcreg.survey.reading.bodies import Body
 from pcreg.survey.run import Run
@@ -26,7 +25,6 @@ class Seen:
     stated: bool  # whether the table gave sigmas
     notes: list[str]
     is_blunder: Bool[np.ndarray, " k"]
-    surveyed_group: int | None = None  # the group that the surveyed targets have placed
 
 
 def sightings_of(run: Run, table: TargetTable) -> Seen:
@@ -88,7 +86,7 @@ def _is_in_file_frame(written: Sightings, posed: Sightings, bodies: list[Body]) 
 def _disagreement(sightings: Sightings, count: int) -> float:
     own = sightings[sightings.body < count]
     shared = own[own.witnesses() > 1]
-    misses = shared.position - shared.places(unmoved(count))[shared.target]
+    misses = shared.position - shared.places()[shared.target]
     return float(np.median(np.linalg.norm(misses, axis=1))) if len(shared) else 0.0
 
 

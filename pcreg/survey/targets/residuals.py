@@ -6,10 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from pcreg.errors import listed
-from pcreg.network.placement import each_moved
 from pcreg.network.points import Sightings
 from pcreg.survey.targets.findings import Sighting, Target
-from pcreg.transform import Transform
 
 
 def numbered(names: Sequence[str]) -> tuple[list[str], Int[np.ndarray, " n"]]:
@@ -21,7 +19,6 @@ def numbered(names: Sequence[str]) -> tuple[list[str], Int[np.ndarray, " n"]]:
 
 def describe_targets(
     sightings: Sightings,
-    poses: Transform,
     scans: Sequence[str],
     ids: Sequence[str],
     *,
@@ -29,11 +26,11 @@ def describe_targets(
     checks: Bool[np.ndarray, " k"],
     blunders: Bool[np.ndarray, " k"],
 ) -> list[Target]:
-    """Only `placed` sightings are in the common frame. Where none was fitted, their mean is the place."""
+    """From moved sightings, of which the `placed` share a frame. Where none was fitted, they all count."""
     fitted = placed & ~checks & ~blunders
     counted = np.where(np.bincount(sightings.target, fitted)[sightings.target] > 0, fitted, placed)
-    places = sightings[counted].places(poses, len(ids))
-    residuals = each_moved(poses[sightings.body], sightings.position) - places[sightings.target]
+    places = sightings[counted].places(len(ids))
+    residuals = sightings.position - places[sightings.target]
     shared = placed.copy()
     shared[placed] = sightings[placed].witnesses() > 1
     alone = fitted.copy()

@@ -3,18 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool
 
 from pcreg.errors import InputError
 from pcreg.geometry.models import MODELS
-from pcreg.network.targets.joint import WithTargets
 from pcreg.network.targets.screening import Placed, place_on_targets
 from pcreg.network.targets.starts import TOLERANCES, starting_poses
-from pcreg.survey.first_solution import match_candidates
+from pcreg.survey.matching.rounds import match_and_adjust
 from pcreg.survey.run import Run
 from pcreg.survey.solution import Solution
 from pcreg.survey.targets.overlaps import candidates_from
 from pcreg.survey.targets.reading import Seen, sightings_of
+from pcreg.survey.targets.timing import with_moments
 
 # Where the table gives no sigma, the residuals say it; but a few are not believed against this.
 _USUAL_SIGMA_METRES, _USUAL_WEIGHT = 0.002, 6
@@ -29,45 +28,31 @@ def match_on_targets(run: Run) -> Solution:
     placed = place_on_targets(seen.sightings[kept], none_fixed, unknowns, robust=True, stated=seen.stated)
     kept[kept] = placed.kept
     _require_fixed_in_one_frame(run, placed)
-    seen = replace(
-        seen, sightings=replace(seen.sightings, sigma=seen.sightings.sigma * _unit_sigma(run, seen, placed))
-    )
+    sightings = replace(seen.sightings, sigma=seen.sightings.sigma * _unit_sigma(run, seen, placed))
+    seen = replace(seen, sightings=with_moments(run, sightings))
 
     # A scanner stands nearly upright, so two targets are enough for the clouds to start from.
     passes = [(unknowns, share) for share in TOLERANCES] + [(MODELS["level"], TOLERANCES[1])]
     fixed = np.r_[run.fixed, True]
-    poses, roots = starting_poses(seen.sightings[kept], fixed, passes)
-    network = WithTargets(seen.sightings[kept], unknowns)
-    solution = match_candidates(
-        run, *candidates_from(run, poses[:count], roots[:count]), adjust=network.adjust
-    )
-    kept[kept] = network.kept
-
-    seen = replace(seen, is_blunder=~kept & ~seen.is_check, surveyed_group=network.surveyed_group)
-    return replace(solution, seen=seen, datum=_datum(seen, kept, count), notes=(*solution.notes, *seen.notes))
+    links = starting_poses(seen.sightings[kept], fixed, passes)
+    candidates = candidates_from(run, links.poses[:count], links.roots[:count])
+    solution, screened = match_and_adjust(run, *candidates, seen.sightings[kept])
+    kept[kept] = ~screened.wrong_sightings
+    seen = replace(seen, is_blunder=~kept & ~seen.is_check)
+    return replace(solution, seen=seen, notes=(*solution.notes, *seen.notes))
 
 
 def _require_fixed_in_one_frame(run: Run, placed: Placed) -> None:
     network, names = placed.network, [*(body.name for body in run.bodies), "the surveyed targets"]
     first_of: dict[int, int] = {}
     for body in np.flatnonzero(np.r_[run.fixed, True]).tolist():
-        first, centre = first_of.setdefault(network.roots[body], body), network.centres[body]
+        first, centre = first_of.setdefault(network.roots[body], body), network.start.rigid.centres[body]
         apart = np.linalg.norm(placed.poses[body].apply(centre) - placed.poses[first].apply(centre))
         if apart * run.inputs.frame.metres[0] > _ONE_FRAME_METRES:
             raise InputError(
                 f"{names[first]} and {names[body]} cannot both stay fixed: their targets show their frames "
                 f"to be {apart:.1f} {run.inputs.frame.unit} apart; leave out a --fixed"
             )
-
-
-def _datum(seen: Seen, kept: Bool[np.ndarray, " k"], surveyed_frame: int) -> dict[int, str]:
-    used = seen.sightings[kept]
-    count = int(((used.body == surveyed_frame) & (used.witnesses() > 1)).sum())
-    return (
-        {}
-        if seen.surveyed_group is None
-        else {seen.surveyed_group: f"{count} surveyed target{'s' * (count != 1)}"}
-    )
 
 
 def _unit_sigma(run: Run, seen: Seen, placed: Placed) -> float:

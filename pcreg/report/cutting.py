@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from pcreg.correction import Correction
 from pcreg.geometry.sampling import Points, thinned
-from pcreg.survey.exhibits import Section
+from pcreg.report.exhibits import Section
 from pcreg.survey.matching.pairing import Link, cells_of
 from pcreg.survey.reading.catalogue import Piece, load_sample, restore_copies
 from pcreg.survey.reading.moving import moved_sample
@@ -35,7 +35,7 @@ class _Profile:
 
 
 def worst_section(solution: Solution, runner: Runner) -> Section | None:
-    counts = solution.separations.counts
+    counts = solution.separations.counts * np.array([link.match.found for link in solution.links], bool)
     if not counts.any():
         return None
     fair = counts >= _LEAST_SHARE_OF_CELLS * counts.max()

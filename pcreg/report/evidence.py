@@ -1,34 +1,41 @@
 """Gather what the report of `align` draws."""
 
-import numpy as np
+from itertools import compress
 
-from pcreg.survey.exhibits import Change, DriftCurves, Evidence, shows_change
+from pcreg.report.cutting import worst_section
+from pcreg.report.exhibits import Change, DriftCurves, Evidence, shows_change
+from pcreg.survey.difference.mapping import as_record
 from pcreg.survey.quality import record
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.measure import Subject, clouds_of, measure
 from pcreg.survey.quality.rules import cell_size
 from pcreg.survey.run import Run
-from pcreg.survey.section import worst_section
 from pcreg.survey.solution import Solution
+from pcreg.survey.summary import sigmas_of
 
 _MOST_CHANGE_MAPS = 12
 _CURVE_POINTS = 300  # about one a pixel
 
 
 def gather(run: Run, solution: Solution) -> Evidence:
-    groups = solution.adjustment.groups
+    groups, sigmas = solution.adjustment.groups, sigmas_of(run, solution)
     subjects = [
-        Subject(body, solution.working(number), int(groups[number])) for number, body in enumerate(run.bodies)
+        Subject(body, solution.working(n), int(groups[n]), None if run.fixed[n] else float(sigmas[n]))
+        for n, body in enumerate(run.bodies)
     ]
     # A body that is linked to no other may be in a frame of its own, so it is compared with none.
-    sizes = np.bincount(groups)
+    placed = list(compress(subjects, solution.placed))
     return Evidence(
         outlines={each.body.name: corners for each in subjects if len(corners := each.outline())},
-        measurement=_measure([each for each in subjects if sizes[each.group] > 1], run),
+        subjects=placed,
+        measurement=_measure(placed, run),
         section=worst_section(solution, run.runner),
         changes=_changes(solution),
         drifts={
-            run.bodies[n].name: DriftCurves(*d.curves(_CURVE_POINTS)) for n, d in solution.drifts.items()
+            run.bodies[number].name: DriftCurves(*bend.curves(_CURVE_POINTS))
+            for number, bends in solution.adjustment.model.bends.items()
+            for bend in bends
+            if hasattr(bend, "curves")
         },
     )
 
@@ -39,7 +46,11 @@ def write_quality(run: Run, evidence: Evidence) -> None:
         (run.out / record.NAME).unlink(missing_ok=True)
     else:
         record.write_record(
-            evidence.measurement, run.out, unit=run.inputs.frame.unit, crs=run.inputs.frame.crs_name
+            evidence.measurement,
+            run.out,
+            unit=run.inputs.frame.unit,
+            crs=run.inputs.frame.crs_name,
+            **as_record(evidence.difference),
         )
 
 
@@ -56,7 +67,7 @@ def _changes(solution: Solution) -> dict[int, Change]:
     changed = [
         n
         for n, link in enumerate(links)
-        if link.used and shows_change(link.match.stable_share, link.match.matches)
+        if link.used and shows_change(link.match.stable_share, link.match.matches or link.agreed)
     ]
     changes = {}
     for number in sorted(changed, key=lambda n: links[n].match.stable_share)[:_MOST_CHANGE_MAPS]:
