@@ -48,6 +48,8 @@ def test_an_ambiguous_pair_asks_for_exclude_whether_or_not_others_link_its_tiles
     assert linked.pairs[0].status == "ambiguous"
     assert any("--exclude" in note for note in linked.notes)
     alone = with_match(
-        solved, Match(Status.AMBIGUOUS), adjustment=replace(solved[1].adjustment, groups=np.arange(2))
+        solved,
+        Match(Status.AMBIGUOUS),
+        adjustment=replace(solved[1].adjustment, network=replace(solved[1].network, linked=np.arange(3))),
     )
     assert [(tile.status, "--exclude" in tile.message) for tile in alone.tiles] == [("failed", True)] * 2
