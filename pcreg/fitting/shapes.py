@@ -14,7 +14,7 @@ LENGTHS = np.array([4, 8, 12, *(steps << bits for bits in range(2, 9) for steps 
 _SMALL_CALLS = {16: 256, 256: 16, 2048: 16}
 _MOST_SMALL_CALLS = 4
 # A call's window must fit within the array, or the points are copied. The longer ones save calls.
-_PAIRS_PER_CALL = (262_144, 524_288, 1_048_576)
+_PAIRS_PER_CALL = (262_144, 524_288, 1_048_576, 2_097_152)
 # A call costs as much as 3,000 small problems, but its results are cleared in full, used or not.
 _SEGMENTS_PER_CALL = (16_384, 32_768)
 _PAIRS_PER_ROUND = 32_768  # a call's last round is padded to this
