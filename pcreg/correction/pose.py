@@ -64,7 +64,9 @@ class SensorPath:
     """Straight between its rows, and still beyond its ends."""
 
     times: Float[np.ndarray, " k"]
-    poses: Float[np.ndarray, "7 k"]  # a place, and a quaternion (x, y, z, w) from the sensor's axes to the map
+    poses: Float[
+        np.ndarray, "7 k"
+    ]  # a place, and a quaternion (x, y, z, w) from the sensor's axes to the map
 
     def at(self, times: Times) -> Float[np.ndarray, "7 n"]:
         steps = np.interp(times, self.times, self._numbers)
@@ -90,7 +92,9 @@ class Leg:
     scanners: Mapping[int, Calibration]  # by LAS scanner channel
 
     def splines(self, times: Times) -> Float[np.ndarray, "8 n"]:
-        first, weights = spline_weights((times - self.path.times[0]) / self.step, self.coefficients.shape[1] - 3)
+        first, weights = spline_weights(
+            (times - self.path.times[0]) / self.step, self.coefficients.shape[1] - 3
+        )
         values = self.coefficients.take(first, 1) * weights[0]
         for later in 1, 2, 3:
             values += self.coefficients.take(first + later, 1) * weights[later]

@@ -86,12 +86,11 @@ def voxel_side(points: Points, count: int) -> float:
 
 
 def voxel_means(points: Points, side: float) -> Points:
-    _, first, voxel, counts = np.unique(
-        _voxel_keys(points, side), return_index=True, return_inverse=True, return_counts=True
-    )
-    anchors = points[first]
-    sums = np.stack([np.bincount(voxel, column) for column in (points - anchors[voxel]).T], 1)
-    return anchors + sums / counts[:, None]
+    keys = _voxel_keys(points, side)
+    order = np.argsort(keys)
+    keys, ordered = keys[order], points.take(order, 0)
+    starts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+    return np.add.reduceat(ordered, starts) / np.diff(starts, append=len(keys))[:, None]
 
 
 def evened(

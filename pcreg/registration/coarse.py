@@ -1,163 +1,159 @@
-"""Registration with no initial guess: match features, solve them robustly, refine, and verify."""
-
-from collections.abc import Callable, Iterator
-from functools import cache
+"""Registration with no initial guess: refine the poses that features suggest, and choose among them."""
 
 import numpy as np
 
-from pcreg.fitting.batch import Batch
-from pcreg.fitting.problems import Problems
-from pcreg.fitting.robust import only, sift
 from pcreg.geometry.models import nearest_in_model
 from pcreg.geometry.motion import as_motion
-from pcreg.geometry.sampling import Points, thinned, voxel_side
+from pcreg.geometry.sampling import thinned
 from pcreg.registration.driver import Job
-from pcreg.registration.features import Keypoints, alike, keypoints
 from pcreg.registration.fine import Surface, match
+from pcreg.registration.guesses import guesses
 from pcreg.registration.match import Match
 from pcreg.registration.rivals import Voxels
 from pcreg.runtime.devices import Engine
-from pcreg.solvers.estimate import Estimator
 from pcreg.status import Status
 from pcreg.transform import Transform
 
-_ABOVE, _INSIDE = 100.0, 0.1  # viewpoints, in radii above the middle
-# Voxels in the smaller cloud, then the source's viewpoint and the target's. The likeliest come first.
-_TRIES = (
-    (2200, _ABOVE, _ABOVE),
-    (6000, _ABOVE, _ABOVE),
-    (3000, _INSIDE, _INSIDE),
-    (3000, -_ABOVE, _ABOVE),
-    (8000, _INSIDE, _INSIDE),
-    (20000, _ABOVE, _ABOVE),
-)
-_SCALES = (1.0, 0.76, 1.32, 0.57, 1.74)  # features survive a fifth more or less
-_POINTS = 12 * _TRIES[0][0]  # that make the first try's voxels
-_SIZE_RATIO = 6  # the most voxels in the larger cloud, for each in the smaller
 _CONVINCING = 0.8  # with less agreement than this, a match might be a room's symmetry, so the search goes on
 _CONVINCING_CONFLICT = 0.02  # and so it does if a larger share of one scan lies in the other's free space
 _SAME_POSE = 1.0  # cell sizes
+_GLANCE = 4000  # voxels of each cloud; half as many often miss a right pose
+_NONE_FOUND = (
+    "the search found no pose in which the clouds agree; they may share too little, or only ground with no "
+    "features. If you know roughly how they lie, give that as the start"
+)
+_SYMMETRIC = "the clouds agree as well after a half turn; give a rough start, which settles it"
 
 
 def search(
     source: Surface, target: Surface, initial: Transform, model: str, engine: Engine, thorough: bool = False
 ) -> Job[Match]:
-    """The best verified match. A pair that is already aligned is not searched."""
-    results = [(yield from match(source, target, initial, model, persist=False, thorough=thorough))]
-    if results[0].status in (Status.TOO_FEW_POINTS, Status.NOT_FINITE):
-        return results[0]
-    guesses = _guesses(source.points, target.points, initial, model == "similarity", engine)
-    middle = np.median(thinned(source.points, 99), 0)
+    """The best verified match. A pair that is already aligned is not searched.
 
-    @cache
-    def voxels(scale: float) -> Voxels:
-        return Voxels.of(source.points, target.points, scale)
+    To refute a wrong pose takes far longer than to refine a right one. So the poses that no feature speaks
+    for, the start and a half turn, first get a glance through a few voxels.
+    """
+    poses = _Poses(source, target, initial, model, thorough)
+    if not (yield from poses.looks_wrong(initial)):
+        as_given = yield from poses.try_start()
+        if as_given.status in (Status.TOO_FEW_POINTS, Status.NOT_FINITE):
+            return as_given
+    rough = guesses(source.points, target.points, initial, model == "similarity", engine)
+    while not poses.is_settled() and (guess := next(rough, None)) is not None:
+        yield from poses.try_guess(guess)
 
-    def refined(guess: Transform) -> Job[Match]:
-        start = nearest_in_model(guess @ initial.inverse(), initial.apply(middle), model) @ initial
-        result = yield from match(source, target, start, model, persist=False, thorough=thorough)
-        return result.at(result.transform, initial) if result.found else result
+    # A glance counts against a pose only in a pair whose match it can recognise.
+    best = poses.best()
+    glance_tells = best and poses.convinces(best) and not (yield from poses.looks_wrong(best.transform))
+    if poses.as_given is None and not glance_tells:
+        yield from poses.try_start()
+        best = poses.best()
+    if best is None:
+        return poses.nearest_miss()
+    turned = poses.half_turned(best.transform)
+    if turned is None or (glance_tells and (yield from poses.looks_wrong(turned))):
+        return best
+    return poses.winner(best, (yield from poses.refined(turned)))
 
-    while not _is_settled(results, voxels) and (guess := next(guesses, None)) is not None:
-        result = yield from refined(guess)
+
+class _Poses:
+    """One pair, and the poses that have been tried on it."""
+
+    def __init__(
+        self, source: Surface, target: Surface, initial: Transform, model: str, thorough: bool
+    ) -> None:
+        self.source, self.target, self.initial = source, target, initial
+        self.model, self.thorough = model, thorough
+        self.as_given: Match | None = None
+        self.results: list[Match] = []
+        self._voxels: dict[float, Voxels] = {}
+        fewest = min(len(thinned(cloud.points, 2 * _GLANCE)) for cloud in (source, target))
+        self._is_worth_a_glance = fewest > _GLANCE and np.isfinite(initial.matrix).all()
+
+    def voxels(self, pose: Transform) -> Voxels:
+        if (scale := float(f"{pose.scale:.2g}")) not in self._voxels:
+            self._voxels[scale] = Voxels.of(self.source.points, self.target.points, scale)
+        return self._voxels[scale]
+
+    def looks_wrong(self, pose: Transform) -> Job[bool]:
+        if not self._is_worth_a_glance:
+            return False
+        voxels = self.voxels(pose)
+        x, y = (Surface(thinned(cloud, _GLANCE)) for cloud in (voxels.source, voxels.target))
+        found = yield from match(x, y, pose, self.model, persist=False)
+        return not (found.status in (Status.OK, Status.AMBIGUOUS) or _agreement(found) > _CONVINCING)
+
+    def try_start(self) -> Job[Match]:
+        self.as_given = yield from self._from(self.initial)
+        self.results.insert(0, self.as_given)
+        return self.as_given
+
+    def try_guess(self, guess: Transform) -> Job[None]:
+        result = yield from self.refined(guess)
         # A direction that the clouds leave free would stay wherever the features had put it.
-        results += [result] if result.status != Status.PARTIAL else []
-    if (best := _best(results, voxels)) is None:
-        others = (result for result in results if result.ambiguous or result.found)
-        return max(others, key=lambda result: result.status, default=Match(Status.NO_MATCH))
+        if result.status != Status.PARTIAL:
+            self.results.append(result)
 
-    if (turn := voxels(_scale(best)).half_turn()) is None:
+    def refined(self, guess: Transform) -> Job[Match]:
+        middle = self.initial.apply(np.median(thinned(self.source.points, 99), 0))
+        change = nearest_in_model(guess @ self.initial.inverse(), middle, self.model)
+        result = yield from self._from(change @ self.initial)
+        return result.at(result.transform, self.initial) if result.found else result
+
+    def _from(self, start: Transform) -> Job[Match]:
+        return match(self.source, self.target, start, self.model, persist=False, thorough=self.thorough)
+
+    def best(self) -> Match | None:
+        solved = sorted(
+            (each for each in self.results if each.status == Status.OK), key=_agreement, reverse=True
+        )
+        if not solved:
+            return None
+        best = solved[0]
+        for other in solved[1:]:
+            if not _is_same(other, best) and self._better(best, other) == 1:
+                best = other
         return best
-    turned = yield from refined(turn @ best.transform)
-    if turned.status != Status.OK or _is_same(turned, best):
-        return best
-    if (better := voxels(_scale(best)).better(best.transform, turned.transform)) is not None:
-        return (best, turned)[better]
-    # A pair that came aligned has its start to speak for it.
-    return best if best is results[0] else Match(Status.AMBIGUOUS)
+
+    def convinces(self, result: Match) -> bool:
+        pose = result.transform
+        return _agreement(result) > _CONVINCING and self.voxels(pose).conflicts(pose) < _CONVINCING_CONFLICT
+
+    def is_settled(self) -> bool:
+        """Clouds that differ never convince at once, so a best pose that two tries found will also do."""
+        if (best := self.best()) is None:
+            return False
+        finds = sum(each.status == Status.OK and _is_same(each, best) for each in self.results)
+        return finds > 1 or self.convinces(best)
+
+    def nearest_miss(self) -> Match:
+        others = [each for each in self.results if each.ambiguous or each.found]
+        return (
+            max(others, key=lambda each: each.status)
+            if others
+            else Match(Status.NO_MATCH, reason=_NONE_FOUND)
+        )
+
+    def half_turned(self, pose: Transform) -> Transform | None:
+        turn = self.voxels(pose).half_turn()
+        return None if turn is None else turn @ pose
+
+    def winner(self, best: Match, turned: Match) -> Match:
+        if turned.status != Status.OK or _is_same(turned, best):
+            return best
+        if (better := self._better(best, turned)) is not None:
+            return (best, turned)[better]
+        # A pair that came aligned has its start to speak for it.
+        return best if best is self.as_given else Match(Status.AMBIGUOUS, reason=_SYMMETRIC)
+
+    def _better(self, one: Match, other: Match) -> int | None:
+        return self.voxels(one.transform).better(one.transform, other.transform)
 
 
 def _agreement(result: Match) -> float:
     return min(result.occupancy_cosine, 1) * result.stable_share
 
 
-def _scale(result: Match) -> float:
-    return float(f"{result.transform.scale:.2g}")
-
-
-def _best(results: list[Match], voxels: Callable[[float], Voxels]) -> Match | None:
-    solved = sorted(
-        (result for result in results if result.status == Status.OK), key=_agreement, reverse=True
-    )
-    best = next(iter(solved), None)
-    for other in solved[1:]:
-        if (
-            best
-            and not _is_same(other, best)
-            and voxels(_scale(best)).better(best.transform, other.transform)
-        ):
-            best = other
-    return best
-
-
-def _is_settled(results: list[Match], voxels: Callable[[float], Voxels]) -> bool:
-    """Clouds that differ never convince at once, so a best pose that two tries have found will also do."""
-    if (best := _best(results, voxels)) is None:
-        return False
-    if (
-        _agreement(best) > _CONVINCING
-        and voxels(_scale(best)).conflicts(best.transform) < _CONVINCING_CONFLICT
-    ):
-        return True
-    return sum(result.status == Status.OK and _is_same(result, best) for result in results) > 1
-
-
 def _is_same(one: Match, other: Match) -> bool:
     motion = as_motion(one.transform @ other.transform.inverse(), other.centre)
     return bool(motion @ other.metric @ motion < (_SAME_POSE * other.side) ** 2)
-
-
-def _guesses(
-    source: Points, target: Points, initial: Transform, free_scale: bool, engine: Engine
-) -> Iterator[Transform]:
-    clouds = thinned(source, 400_000), thinned(target, 400_000)
-
-    @cache
-    def side(which: int, count: int) -> float:
-        return voxel_side(clouds[which], min(count, len(clouds[which]) * 2 // 3))
-
-    @cache
-    def described(which: int, voxel: float, height: float) -> Keypoints:
-        return keypoints(
-            thinned(clouds[which], int(_POINTS * (side(which, _TRIES[0][0]) / voxel) ** 2) + 1000),
-            voxel,
-            height,
-        )
-
-    tried = set()
-    for count, *heights in _TRIES[:4] if free_scale else _TRIES:
-        for scale in initial.scale * np.array(_SCALES if free_scale else [1]):
-            voxel, larger = sorted((scale * side(0, count), side(1, count)))
-            if larger > 2 * voxel:
-                voxel = max(voxel, scale * side(0, _SIZE_RATIO * count), side(1, _SIZE_RATIO * count))
-            if (voxel, scale, *heights) in tried:
-                continue
-            tried.add((voxel, scale, *heights))
-            ends = described(0, voxel / scale, heights[0]), described(1, voxel, heights[1])
-            if min(len(end.points) for end in ends) < 20:
-                continue
-            x, y = alike(*ends)
-            found = _consensus(x * scale, y, 1.5 * voxel, free_scale, engine)
-            if found is not None and 0.7 < found.scale < 1.4:
-                yield found @ Transform(scale, np.eye(3), np.zeros(3))
-
-
-def _consensus(x: Points, y: Points, threshold: float, free_scale: bool, engine: Engine) -> Transform | None:
-    """The robust fit, without the warning that `fit` gives when there is none."""
-    problems = Problems.checked(x, y, None)
-    inliers, unmatched = sift(problems, threshold, free_scale, engine)
-    if unmatched[0]:
-        return None
-    how = Estimator.checked("svd", "both", "free" if free_scale else "fixed")
-    found, _ = Batch(only(problems, inliers), how, engine.devices[0].platform, engine.dtype.name).solve()
-    return None if found.status[0] else Transform(found.scale[0], found.rotation[0], found.translation[0])

@@ -1,10 +1,14 @@
 """Choose between poses that both match, as a room does after a half turn or a row of desks further on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from pcreg.geometry.sampling import Points, box, thinned, voxel_means, voxel_side
+from pcreg.runtime.cores import cores, side_by_side
 from pcreg.transform import Transform
 
 _VOXELS = 12_000  # of the target; small enough to show a cabinet
@@ -18,6 +22,9 @@ _HIDDEN, _BEHIND = 0.2, 1.3
 _CLEARANCE = 1.2  # voxels by which a point must lie in front of all that the other scan saw around it
 _CONFLICT_RATIO = 3.0  # by which one pose must be worse than the other
 _SLIGHT_CONFLICT = 0.001  # share of the voxels; edges give as much at the right pose
+_OUTLINE = 2000  # voxels that show a cloud's bounds
+
+RangeImage = Float[np.ndarray, "headings elevations"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,9 @@ class Voxels:
     def of(source: Points, target: Points, scale: float) -> "Voxels":
         source, target = thinned(source, _POINTS), thinned(target, _POINTS)
         size = voxel_side(target, min(_VOXELS, len(target) // 2))
-        return Voxels(voxel_means(source, size / scale), voxel_means(target, size), size)
+        tasks = [(source, size / scale), (target, size)]
+        source, target = side_by_side(lambda task: voxel_means(*task), tasks, cores())
+        return Voxels(source, target, size)
 
     def half_turn(self) -> Transform | None:
         """About the target's thin axis, if that lays it on itself."""
@@ -51,11 +60,17 @@ class Voxels:
 
     def conflicts(self, pose: Transform) -> float:
         """The share of the voxels that lie where the other scan looked through."""
-        counts = (
-            _in_free_space(pose.apply(self.source), self.target, self.size),
-            _in_free_space(pose.inverse().apply(self.target), self.source, self.size / pose.scale),
-        )
-        return sum(counts) / (len(self.source) + len(self.target))
+        by_source, by_target = self._range_images
+        count = 0
+        if by_target is not None:
+            count += _in_free_space(pose.apply(self.source), by_target, self.size)
+        if by_source is not None:
+            count += _in_free_space(pose.inverse().apply(self.target), by_source, self.size / pose.scale)
+        return count / (len(self.source) + len(self.target))
+
+    @cached_property
+    def _range_images(self) -> list[RangeImage | None]:
+        return [_range_image(cloud) for cloud in (self.source, self.target)]
 
     def _shared(self, pose: Transform) -> float:
         """The share of the two clouds' voxels that lie beside one of the other's."""
@@ -63,29 +78,35 @@ class Voxels:
         return (_share_near(moved, self.target, self.size) + _share_near(self.target, moved, self.size)) / 2
 
 
-def _in_free_space(points: Points, scan: Points, size: float) -> int:
-    """How many lie where a scanner at the origin looked through; 0 if the scan was not made from there."""
-    from scipy.ndimage import minimum_filter
-
-    def seen(cloud: Points) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        angles = np.arctan2(cloud[:, 1], cloud[:, 0]) + np.pi, np.arctan2(np.hypot(*cloud.T[:2]), cloud[:, 2])
-        return tuple((angle / _BEAM).astype(int) for angle in angles), np.linalg.norm(cloud, axis=1)
-
-    (pixels, ranges), image = (
-        seen(scan),
-        np.full((int(2 * np.pi / _BEAM) + 1, int(np.pi / _BEAM) + 1), np.inf),
-    )
+def _range_image(scan: Points) -> RangeImage | None:
+    """How far a scanner at the origin saw nothing in and around each pixel. None if none stood there."""
+    low, high = box(thinned(scan, _OUTLINE))
+    if (low > 0).any() or (high < 0).any():
+        return None
+    pixels, ranges = _seen(scan)
+    image = np.full((int(2 * np.pi / _BEAM) + 1, int(np.pi / _BEAM) + 1), np.inf)
     np.minimum.at(image, pixels, ranges)
-    low, high = box(scan)
-    if (low > 0).any() or (high < 0).any() or (ranges > _BEHIND * image[pixels]).mean() > _HIDDEN:
-        return 0
-    pixels, ranges = seen(points)
-    nearest = np.where(np.isfinite(image[pixels]), minimum_filter(image, 3, mode="wrap")[pixels], 0)
-    return int((ranges < nearest - _CLEARANCE * size).sum())
+    if (ranges > _BEHIND * image[pixels]).mean() > _HIDDEN:
+        return None
+    nearest = image
+    for axis in (0, 1):
+        nearest = np.min([np.roll(nearest, step, axis) for step in (-1, 0, 1)], 0)
+    return np.where(np.isfinite(image), nearest, 0)
+
+
+def _seen(points: Points) -> tuple[tuple[Int[np.ndarray, " n"], ...], Float[np.ndarray, " n"]]:
+    """From the origin: each point's pixel, and its range."""
+    x, y, z = points.T
+    level = x * x + y * y
+    angles = np.arctan2(y, x) + np.pi, np.arctan2(np.sqrt(level), z)
+    return tuple((angle / _BEAM).astype(int) for angle in angles), np.sqrt(level + z * z)
+
+
+def _in_free_space(points: Points, image: RangeImage, size: float) -> int:
+    pixels, ranges = _seen(points)
+    return int((ranges < image[pixels] - _CLEARANCE * size).sum())
 
 
 def _share_near(points: Points, others: Points, reach: float) -> float:
-    from scipy.spatial import KDTree
-
     tree = KDTree(others, balanced_tree=False, compact_nodes=False)
     return float(np.isfinite(tree.query(points, distance_upper_bound=reach)[0]).mean())
