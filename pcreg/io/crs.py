@@ -1,5 +1,6 @@
 """A coordinate reference system: its parts, its true form for a file's coordinates, and its records."""
 
+import re
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -9,6 +10,7 @@ from pcreg.io.units import METRE, Unit, unit_of_length
 UNKNOWN = "unknown"
 _PLACEHOLDERS = ("unknown", "unnamed", "unspecified", "not specified", "not_specified", "user", "undefined")
 _AS_EPSG_NAMES_THEM = {"m": "metre", "ft": "foot", "US ft": "US survey foot"}
+_UNIT_IN_NAME = re.compile(r" \((m|ft|ftUS)\)$")
 _EPSG_UNITS = {"ft": 9002, "US ft": 9003, "cm": 1033, "mm": 1025}
 
 _Json = dict[str, Any]  # PROJJSON
@@ -100,7 +102,7 @@ def true_crs(wkt: str | None, across: Unit, up: Unit) -> tuple[str | None, str |
         return None, None
     if upright is None and len(flat.axis_info) < 3 and up != (METRE if flat.is_geographic else across):
         upright = vertical_crs({"type": "VerticalReferenceFrame", "name": UNKNOWN})
-    parts = _in_units(_as_registered(flat), [across, across, up]), upright and _in_units(upright, [up])
+    parts = _in_units(_as_registered(flat, crs), [across, across, up]), upright and _in_units(upright, [up])
     if parts[0] is not flat or parts[1] is not upright or bool(upright) != crs.is_compound:
         crs = compound(*parts)
     return crs.to_wkt(), crs_label(crs)
@@ -146,12 +148,16 @@ def _rebuilt(definition: _Json) -> Any:
     return None
 
 
-def _as_registered(part: Any) -> Any:
+def _as_registered(flat: Any, whole: Any) -> Any:
     """GDAL's copy of EPSG may be newer than pyproj's, and define a code by a datum that pyproj lacks."""
-    if not part.is_projected or part.is_bound or not (code := declared_code(part)):
-        return part
-    base = declared_code(part.geodetic_crs)
-    return (base and parse_crs(f"EPSG:{base}") is None and parse_crs(f"EPSG:{code}")) or part
+    base = declared_code(flat.geodetic_crs) if flat.is_projected and not flat.is_bound else None
+    if base is None or parse_crs(f"EPSG:{base}") is not None:
+        return flat
+    import rasterio
+
+    with rasterio.Env():  # the parts of a compound CRS come with no codes of their own
+        codes = declared_code(flat), declared_code(whole), rasterio.CRS.from_wkt(flat.to_wkt()).to_epsg()
+    return next((_parts(crs)[0] for code in codes if code and (crs := parse_crs(f"EPSG:{code}"))), flat)
 
 
 def _in_units(part: Any, units: list[Unit]) -> Any:
@@ -173,11 +179,13 @@ def _in_units(part: Any, units: list[Unit]) -> Any:
     definition["coordinate_system"].pop("id", None)
     for number, unit in wrong.items():
         definition["coordinate_system"]["axis"][number]["unit"] = _unit_json(unit)
-    if not is_placeholder(part.name) and not part.is_engineering and 0 in wrong:
-        definition["name"] = f"{part.name} in {wrong[0].name}"
-    changed = _rebuilt(definition) or part
-    code = None if is_placeholder(part.name) else _identified(changed.to_wkt())
-    return parse_crs(f"EPSG:{code}") if code else changed
+    if is_placeholder(part.name) or part.is_engineering or 0 not in wrong:
+        return _rebuilt(definition) or part
+    # PROJ finds a vertical CRS only by its name, to which EPSG adds any unit but the usual one.
+    stem, unit_name = _UNIT_IN_NAME.sub("", part.name), wrong[0].name.replace("US ft", "ftUS")
+    changed = [_rebuilt(definition | {"name": name}) or part for name in (f"{stem} ({unit_name})", stem)]
+    registered = (parse_crs(f"EPSG:{code}") for each in changed if (code := _identified(each.to_wkt())))
+    return next((crs for crs in registered if crs_units(crs) == crs_units(changed[0])), changed[0])
 
 
 def _unit_json(unit: Unit) -> Any:

@@ -1,6 +1,7 @@
 """Write a GeoTIFF whole or not at all.
 
-GDAL does most of its writing as a file is closed, and rasterio only logs what goes wrong then.
+GDAL does most of its writing as overviews are built and the file is closed, and rasterio only logs what goes
+wrong then.
 """
 
 import logging
@@ -28,7 +29,9 @@ def written_raster(path: Path, **profile: Any) -> Iterator[Any]:
     with atomic_write(path) as temporary, settings:
         try:
             with rasterio.open(temporary, "w", **{"driver": "GTiff", **profile}) as dataset:
-                yield dataset
+                # The caller also reads meanwhile, and what goes wrong in that is for it to judge.
+                with _faults_raised("writ"):
+                    yield dataset
                 with _faults_raised():
                     dataset.close()
             _require_whole(temporary)
@@ -38,15 +41,17 @@ def written_raster(path: Path, **profile: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def _faults_raised() -> Iterator[None]:
+def _faults_raised(word: str = "") -> Iterator[None]:
+    """Those that GDAL logs on this thread, with that word in them."""
     _listen()
-    _watching.faults = faults = list[str]()
+    faults, outer = list[str](), getattr(_watching, "lists", ())
+    _watching.lists = (*outer, faults)
     try:
         yield
     finally:
-        del _watching.faults
-    if faults:
-        raise OSError(faults[0])
+        _watching.lists = outer
+    if fault := next((fault for fault in faults if word in fault.casefold()), None):
+        raise OSError(fault)
 
 
 @cache
@@ -55,8 +60,9 @@ def _listen() -> None:
     log = logging.getLogger("rasterio._env")
 
     def hear(record: logging.LogRecord) -> bool:
-        if "signalled an error" in str(record.msg) and hasattr(_watching, "faults"):
-            _watching.faults.append(record.getMessage())
+        if "signalled an error" in str(record.msg):
+            for faults in getattr(_watching, "lists", ()):
+                faults.append(record.getMessage())
         return record.levelno >= logging.getLogger("rasterio").getEffectiveLevel()
 
     log.addFilter(hear)

@@ -61,7 +61,7 @@ def las_file(path, point_format=6, version="1.4", count=200, crs=None, vlrs=(), 
 
 def geo_keys(**keys):
     codes = {"model": 1024, "geographic": 2048, "projected": 3072, "unit": 3076, "vertical_unit": 4099}
-    codes["vertical"] = 4096
+    codes |= {"vertical": 4096, "vertical_datum": 4098}
     entries = [struct.pack("<4H", codes[name], 0, 1, value) for name, value in keys.items()]
     return laspy.VLR("LASF_Projection", 34735, "", struct.pack("<4H", 1, 1, 0, len(keys)) + b"".join(entries))
 

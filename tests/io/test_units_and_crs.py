@@ -5,6 +5,7 @@ import pyproj
 import pytest
 from file_samples import UTM, close, geo_keys, las_file, scatter
 from laspy.vlrs.known import WktCoordinateSystemVlr
+from test_elevation_models import heights, model
 
 from pcreg import io
 from pcreg.errors import InputError
@@ -130,6 +131,41 @@ def test_height_codes_old_and_new_are_compared(tmp_path, code, same, other):
     assert is_one_frame(keys, with_wkt(tmp_path, f"EPSG:26917+{same}" if same else pyproj.CRS(26917).to_3d()))
     assert is_one_frame(keys, with_wkt(tmp_path, 26917))
     assert not is_one_frame(keys, with_wkt(tmp_path, f"EPSG:26917+{other}"))
+
+
+@pytest.mark.parametrize(
+    ("key", "code", "same", "other"),
+    [
+        ("vertical", 5799, 5799, 7837),
+        ("vertical_datum", 5103, 5703, 7968),
+        ("vertical_datum", 5181, 5783, 5799),
+    ],
+)
+def test_height_datums_are_compared_as_ensembles_and_by_their_own_key(tmp_path, key, code, same, other):
+    keys = with_keys(tmp_path, projected=25832, **{key: code})
+    assert is_one_frame(keys, with_wkt(tmp_path, f"EPSG:25832+{same}"))
+    assert not is_one_frame(keys, with_wkt(tmp_path, f"EPSG:25832+{other}"))
+
+
+@pytest.mark.parametrize(
+    "datum", ["North American Vertical Datum of 1988", "NAVD 88", "NAVD_1988", "NAVD88 - Geoid12B (Meters)"]
+)
+def test_navd88_by_any_name(tmp_path, datum):
+    upright = f'VERT_CS["heights",VERT_DATUM["{datum}",2005],UNIT["metre",1],AXIS["Up",UP]]'
+    spelt = with_wkt(tmp_path, f'COMPD_CS["both",{pyproj.CRS(6344).to_wkt("WKT1_GDAL")},{upright}]')
+    assert is_one_frame(spelt, with_wkt(tmp_path, "EPSG:6344+5703"))
+    assert not is_one_frame(spelt, with_wkt(tmp_path, "EPSG:6344+7968"))
+
+
+SITE = 'LOCAL_CS["Quarry grid",LOCAL_DATUM["Peg 1",0],UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]'
+
+
+@pytest.mark.parametrize("crs", ["EPSG:3067", "EPSG:3879", "EPSG:5110", "EPSG:5972", "EPSG:3067+3900", SITE])
+def test_a_model_and_a_tile_in_one_crs_are_one_frame(tmp_path, crs):
+    """GDAL and pyproj each bring their own copy of EPSG, and some codes have been redefined."""
+    raster = io.describe(model(tmp_path / "a.tif", heights(), crs=crs))
+    assert raster.crs and is_one_frame(raster, with_wkt(tmp_path, crs, "WKT1_GDAL"))
+    assert not is_one_frame(raster, with_wkt(tmp_path, 32635))
 
 
 def test_depths_go_with_a_file_that_does_not_say(tmp_path):
