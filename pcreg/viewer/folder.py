@@ -71,10 +71,10 @@ class Folder:
                 if (correction := self.alignment.bodies[number].correction) is None:
                     continue
                 own = owner == number
-                read, times = chunk.points[own], None if chunk.gps_time is None else chunk.gps_time[own]
+                read, known = chunk.points[own], (chunk.times_of(own), chunk.fields_of(own))
                 if path is file.output:
-                    before, after = correction.inverse().move(read, times), read
+                    before, after = correction.inverse().move(read, *known), read
                 else:
-                    before, after = read, correction.move(read, times)
+                    before, after = read, correction.move(read, *known)
                 stretch = metres / metres[0]
                 yield Piece(before * stretch, after * stretch, np.full(len(read), number))
