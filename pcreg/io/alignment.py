@@ -1,5 +1,6 @@
 """A stored `transforms.json` of any format, as typed values. Every reader of that file comes through here."""
 
+import os
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -104,6 +105,8 @@ def parse_alignment(path: Path, document: dict[str, Any]) -> Alignment:
     with damage_reported(path, *_DAMAGE):
         files = [_file(path.parent, entry) for entry in document.get("files", [])]
         unit, options = str(document.get("unit", "m")), dict(document.get("options", {}))
+        if not isinstance(options.get("unit") or "", str):
+            raise ValueError("its option --unit is not text")
     by_line, clock = bool(document.get("by_flight_line")), clock_of(path, document, bodies)
     return Alignment(path, bodies, files, unit, options, by_line, document, clock)
 
@@ -130,6 +133,8 @@ def bodies_of(path: Path, document: dict[str, Any]) -> list[StoredBody]:
 def _file(folder: Path, entry: dict[str, Any]) -> StoredFile:
     own_name = entry["path"].replace("\\", "/").rsplit("/", 1)[-1]
     output = folder / entry["output"] if entry.get("output") else None
+    if b"\0" in os.fsencode(f"{entry['path']}{output}"):
+        raise ValueError("it lists a path that no file can have")
     if (crs := entry.get("crs")) is not None and parse_crs(crs) is None:
         raise ValueError(f"the CRS of {own_name} is none that PROJ can read")
     return StoredFile(str(entry.get("name", own_name)), as_source(entry["path"]), output, crs)

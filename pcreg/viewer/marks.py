@@ -23,7 +23,7 @@ class Mark:
 
 def stored_marks(alignment: Alignment) -> list[Mark]:
     document, marks = alignment.document, []
-    with damage_reported(alignment.path, ValueError, TypeError, KeyError, AttributeError):
+    with damage_reported(alignment.path, ValueError, TypeError, KeyError, AttributeError, OverflowError):
         across, up = (unit_named(name) or METRE for name in (alignment.unit, document.get("height_unit", "")))
         stretch = [1, 1, up.metres / across.metres if "height_unit" in document else 1]
         for body, entry in zip(alignment.bodies, document["tiles"], strict=True):

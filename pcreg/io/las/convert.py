@@ -26,13 +26,14 @@ from pcreg.io.records import Records
 _HEADER_LOST = "the CRS and the other header records of the LAS file have no place in this format"
 # One VLR holds at most this many descriptions.
 _MOST_EXTRA_BYTES = 341
+_DAMAGE = (laspy.LaspyException, ValueError, ArithmeticError, struct.error)
 _TIME = fields.spellings_of("gps_time")
 _INTENSITY_SCALES = ((0, 1), (0, 255), (-2048, 2047), (0, 65535))
 
 
 def batches(path: Path) -> Iterator[Records]:
     layout = read_layout(path)
-    with path.open("rb") as file, damage_reported(path, laspy.LaspyException, ValueError, struct.error):
+    with path.open("rb") as file, damage_reported(path, *_DAMAGE):
         point_format = laspy.LasHeader.read_from(file).point_format
         dtype = point_format.dtype()
         if dtype.itemsize != layout.record_bytes:
