@@ -29,6 +29,7 @@ def align(
     coarse: bool = False,
     by_flight_line: bool = False,
     drift: bool = False,
+    trajectory: _Path | Iterable[_Path] | None = None,
     control: _Path | None = None,
     targets: _Path | None = None,
     exclude: _Path | None = None,
@@ -53,6 +54,7 @@ def align(
     from pcreg.survey.matching.preloading import preload_kernel  # it loads JAX
 
     with start_run(paths, out, options, progress, preload_kernel) as run:
+        run.require_something_to_align()
         survey = _align(run)
     _warn_of_failures(survey)
     return survey
@@ -68,7 +70,8 @@ def _align(run: Run) -> Survey:
     from pcreg.survey.drift.step import drifting_lines
     from pcreg.survey.harm import never_worse, put_back, worse_on_the_map
     from pcreg.survey.matching.rounds import match_overlaps
-    from pcreg.survey.output import write_tiles
+    from pcreg.survey.output import write_tiles, write_trajectories
+    from pcreg.survey.recording.step import recorded_paths
     from pcreg.survey.summary import summarise
     from pcreg.survey.targets.outcome import with_stations_and_targets
     from pcreg.survey.targets.step import match_on_targets
@@ -76,15 +79,17 @@ def _align(run: Run) -> Survey:
 
     matched = match_overlaps(run) if run.options.targets is None else match_on_targets(run)
     matched = never_worse(matched, run.options.by_flight_line)
-    solution = bend(run, matched, drifting_lines) if run.options.drift else tie_to_control(run, matched)
+    in_time = recorded_paths if run.recordings else drifting_lines
+    solution = bend(run, matched, in_time) if run.options.drift else tie_to_control(run, matched)
     drawn = evidence.gather(run, solution := set_copies_aside(run, solution))
-    if (worse := worse_on_the_map(run.bodies, solution, drawn.measurement)).any():
+    if (worse := worse_on_the_map(drawn.subjects, solution, drawn.measurement)).any():
         solution = set_copies_aside(run, tie_to_control(run, put_back(matched, worse)))
         drawn = evidence.gather(run, solution)
     drawn = replace(drawn, difference=map_difference(run, drawn.subjects, drawn.measurement))
 
     survey = with_stations_and_targets(run, solution, summarise(run, solution))
     survey, outputs = write_tiles(run, solution, survey)
+    write_trajectories(run, solution)
     write_transforms(run, solution, survey, outputs)
     evidence.write_quality(run, drawn)
     write_report(survey, drawn, run.out / "report.html")
@@ -105,6 +110,7 @@ def check(
     *,
     fixed: _Path | int | Iterable[_Path | int] | None = None,
     by_flight_line: bool = False,
+    trajectory: _Path | Iterable[_Path] | None = None,
     cell: float | None = None,
     limit: float | None = None,
     control: _Path | None = None,
@@ -124,7 +130,8 @@ def check(
     """
     options = Options.among(locals() | {"no_write": True})
     require_settings(out, cell, limit)
-    with start_run(paths, out, options, progress) as run:
+    with start_run(paths, out, options, progress) as whole:
+        run = whole.by_passes()
         measurement = measure_unmoved(run, cell)
         change = map_difference(run, unmoved(run), measurement)
         quality, checked = write_results(run, measurement, limit, as_record(change))

@@ -8,7 +8,7 @@ import typer
 
 from pcreg.cli.console import say
 from pcreg.cli.progress import progress_display
-from pcreg.cli.survey_options import Out, Paths, SameCrs, Scheduler, Unit, Workers
+from pcreg.cli.survey_options import Out, Paths, SameCrs, Scheduler, Trajectory, Unit, Workers
 
 if TYPE_CHECKING:
     from pcreg.survey import Survey
@@ -28,8 +28,9 @@ def command(
         bool, typer.Option("--by-flight-line", help="Move each flight line across the files, not each file.")
     ] = False,
     drift: Annotated[
-        bool, typer.Option("--drift", help="By flight line, with a correction that changes along each line.")
+        bool, typer.Option("--drift", help="Correct each line, or continuous recording, smoothly in time.")
     ] = False,
+    trajectory: Trajectory = None,
     coarse: Annotated[bool, typer.Option("--coarse", help="Search any rotation and offset first.")] = False,
     control: Annotated[
         str | None, typer.Option(metavar="FILE", help="Surveyed ground points: x y z, and id, sigma, role.")
@@ -66,6 +67,8 @@ def command(
 
     Example: pcreg align tiles/ --by-flight-line --control ground.csv -o out
 
+    Example: pcreg align flight.laz --trajectory sbet.out -o out
+
     Example: pcreg align site.e57 --targets spheres.csv -o out
     """
     survey = run_and_print(
@@ -75,6 +78,7 @@ def command(
         model=model,
         by_flight_line=by_flight_line,
         drift=drift,
+        trajectory=trajectory,
         coarse=coarse,
         targets=targets,
         exclude=exclude,
@@ -91,7 +95,13 @@ def command(
     )
     from pcreg.io.sources import as_source
 
-    names = ["report.html", "transforms.json", "quality.json", *["tiles"] * (not no_write)]
+    names = [
+        "report.html",
+        "transforms.json",
+        "quality.json",
+        *["tiles"] * (not no_write),
+        *["trajectories"] * bool(trajectory),
+    ]
     *others, last = (str(path) for name in names if (path := as_source(out) / name).exists())
     say(f"wrote {', '.join(others)} and {last}")
     if not survey.ok:

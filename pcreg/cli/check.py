@@ -7,7 +7,7 @@ import typer
 
 from pcreg.cli.console import say
 from pcreg.cli.progress import progress_display
-from pcreg.cli.survey_options import Out, Paths, SameCrs, Scheduler, Unit, Workers
+from pcreg.cli.survey_options import Out, Paths, SameCrs, Scheduler, Trajectory, Unit, Workers
 
 _MOST_FAILURES = 8
 
@@ -23,6 +23,7 @@ def command(
         bool,
         typer.Option("--by-flight-line", help="Compare the flight lines across the files, not the files."),
     ] = False,
+    trajectory: Trajectory = None,
     cell: Annotated[
         float | None,
         typer.Option(
@@ -61,6 +62,7 @@ def command(
             out,
             fixed=fixed,
             by_flight_line=by_flight_line,
+            trajectory=trajectory,
             cell=cell,
             limit=limit,
             control=control,

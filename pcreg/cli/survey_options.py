@@ -23,6 +23,12 @@ Unit = Annotated[
 SameCrs = Annotated[
     bool, typer.Option("--same-crs", help="Take the files to share one CRS, whatever they record.")
 ]
+Trajectory = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="FILE", help="The sensor's path: SBET, TRJ, TUM or a table; or a folder. Repeatable."
+    ),
+]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Start a local Dask cluster of N processes.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster that shares a disk or a bucket.")

@@ -15,11 +15,18 @@ _KINDS: dict[str, type[Bend]] = {each.kind: each for each in (Drift, Pose, Warp)
 Json = dict[str, Any]
 
 
-def stored_bends(corrections: Sequence[Correction | None], drift: bool) -> tuple[Json, list[Json]]:
-    """The keys of the document, and those of each body's entry. `drift` says that drift was sought."""
+def stored_bends(
+    corrections: Sequence[Correction | None], drift: bool, scanners: bool = False
+) -> tuple[Json, list[Json]]:
+    """The keys of the document, and those of each body's entry. `drift` says that drift was sought.
+
+    `scanners` says that the document holds a calibration, as only the newest format does.
+    """
     own = [each.bends if each else () for each in corrections]
     factors = [each.z_factor if each else 1.0 for each in corrections]
-    if all(len(bends) < 2 and all(isinstance(bend, Drift) for bend in bends) for bends in own):
+    if not scanners and all(
+        len(bends) < 2 and all(isinstance(bend, Drift) for bend in bends) for bends in own
+    ):
         if not drift and not any(own):
             return {"format": MATRIX_FORMAT}, [{} for _ in own]
         return {"format": DRIFT_FORMAT}, [

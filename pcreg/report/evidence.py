@@ -1,6 +1,8 @@
 """Gather what the report of `align` draws."""
 
-from itertools import compress
+from dataclasses import replace
+
+import numpy as np
 
 from pcreg.report.cutting import worst_section
 from pcreg.report.exhibits import Change, DriftCurves, Evidence, shows_change
@@ -24,7 +26,11 @@ def gather(run: Run, solution: Solution) -> Evidence:
         for n, body in enumerate(run.bodies)
     ]
     # A body that is linked to no other may be in a frame of its own, so it is compared with none.
-    placed = list(compress(subjects, solution.placed))
+    placed = [
+        replace(subjects[n], body=each)
+        for n in np.flatnonzero(solution.placed).tolist()
+        for each in run.recordings.passes_of(n, run.bodies[n])
+    ]
     return Evidence(
         outlines={each.body.name: corners for each in subjects if len(corners := each.outline())},
         subjects=placed,

@@ -59,16 +59,18 @@ def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) 
             break
         lost &= agreed
     notes = (*matched.notes, bending.in_words(fit.model if fit else None))
+    if fit is not None:
+        self_tied = frozenset(one for one, other in agreed if one == other)
+        matched, start = (replace(each, self_tied=self_tied, bending=fit.solved) for each in (matched, start))
     if fit is None or not (fit.model.bends or lost):
         return tie_to_control(run, replace(matched, notes=notes))
 
-    links, ends = _restated(matched.links, fit, agreed), fit.ties.gaps.bodies
+    links = _restated(matched.links, fit, agreed)
     return replace(
         start,
         links=links,
         adjustment=Adjustment(start.network, fit.solved, sigmas(fit.solved, bending.spots)),
         separations=_separations(run, links, fit),
-        self_tied=frozenset(ends[ends[:, 0] == ends[:, 1], 0].tolist()) & fit.model.bends.keys(),
         notes=notes,
     )
 

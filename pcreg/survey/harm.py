@@ -12,7 +12,7 @@ from pcreg.geometry.motion import as_motion
 from pcreg.network.adjustment import Adjustment, adjust
 from pcreg.network.placement import lengths, unmoved
 from pcreg.survey.quality.figures import Measurement
-from pcreg.survey.reading.bodies import Body
+from pcreg.survey.quality.measure import Subject
 from pcreg.survey.remarks import MOSTLY_STABLE
 from pcreg.survey.run import Run
 from pcreg.survey.separations import Separations
@@ -55,7 +55,7 @@ def _movements(adjustment: Adjustment) -> Float[np.ndarray, " bodies"]:
 
 
 def worse_on_the_map(
-    bodies: list[Body], solution: Solution, measured: Measurement | None
+    subjects: list[Subject], solution: Solution, measured: Measurement | None
 ) -> Bool[np.ndarray, " bodies"]:
     """The groups of lines whose heights agree less over the whole overlap, of which the match saw a sample.
 
@@ -64,7 +64,7 @@ def worse_on_the_map(
     groups = solution.adjustment.groups
     changed = [groups[link.ends[0]] for link in solution.links if link.match.stable_share < MOSTLY_STABLE]
     excused = {*changed, *groups[list(solution.put_back)], *_beyond_judging(solution.adjustment)}
-    group_of = {body.name: int(group) for body, group in zip(bodies, groups, strict=True) if body.is_line}
+    group_of = {each.body.name: each.group for each in subjects if each.body.is_line}
     sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(3))
     for pair in measured.pairs if measured else ():
         if pair.source in group_of and pair.rmsdz is not None and pair.rmsdz_before is not None:

@@ -34,11 +34,18 @@ class Options:
     drift: bool = False
     targets: str | None = None
     same_crs: bool = False
+    trajectory: tuple[str, ...] = ()
 
     @staticmethod
     def checked(*, fixed: Any = None, classes: Any = None, **given: Any) -> "Options":
         for name in _SWITCHES:
             given[name] = bool(given.get(name))
+        if wrong := [path for path in as_list(given.get("trajectory")) if not io.is_path(path)]:
+            raise InputError(
+                f"trajectory must be the paths of files or folders; got {type(wrong[0]).__name__}"
+            )
+        given["trajectory"] = tuple(map(_word, as_list(given.get("trajectory"))))
+        given["drift"] |= bool(given["trajectory"])
         given["by_flight_line"] |= given["drift"]
         for name, kind in _FILES.items():
             if not isinstance(path := given.get(name), str | os.PathLike | None):
@@ -74,7 +81,9 @@ class Options:
     @property
     def side_files(self) -> list[Path]:
         """The inputs that are not clouds."""
-        return [as_source(path) for name in _FILES if (path := getattr(self, name))]
+        return [
+            as_source(path) for path in (*(getattr(self, name) for name in _FILES), *self.trajectory) if path
+        ]
 
     def as_dict(self) -> dict[str, Any]:
         return {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}

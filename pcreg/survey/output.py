@@ -17,6 +17,7 @@ from pcreg.io.sources import has_changed, is_address, version_of
 from pcreg.io.sources.requests import changed
 from pcreg.survey.reading.file import File
 from pcreg.survey.reading.roles import is_mapped
+from pcreg.survey.recording.output import write_corrected
 from pcreg.survey.result import Survey, Tile
 from pcreg.survey.run import Run
 from pcreg.survey.running.workspace import Workspace, digest
@@ -62,6 +63,11 @@ def write_tiles(run: Run, solution: Solution, survey: Survey) -> tuple[Survey, d
     notes = [f"{listed(files)}: {note}" for note, files in noted.items()] + _leftovers(run.out, outputs)
     tiles = _with_failures(run, survey.tiles, run.unreadable | faults)
     return replace(survey, tiles=tiles, notes=(*survey.notes, *notes)), outputs
+
+
+def write_trajectories(run: Run, solution: Solution) -> None:
+    corrections = {n: solution.working(n) for n in run.recordings.bodies if solution.placed[n]}
+    write_corrected(run.recordings, corrections, run.out)
 
 
 def _orders(run: Run, solution: Solution, survey: Survey) -> list[_Order]:

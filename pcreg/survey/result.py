@@ -59,6 +59,37 @@ class ControlPoint:
     message: str
 
 
+@dataclass(frozen=True)
+class Scanner:
+    """A calibration, as it was applied. The axes are the trajectory's: forward, right and down."""
+
+    channel: int  # LAS's scanner channel
+    # Roll, pitch and heading in degrees. A ray said to point along d pointed along Rz Ry Rx d.
+    boresight: Float[np.ndarray, "3"]
+    boresight_sigma: Float[np.ndarray, "3"]
+    undetermined: tuple[str, ...]  # the angles that the path and the ground cannot fix
+    # The rest are None unless the data call for one of them.
+    lever_arm: Float[np.ndarray, "2"] | None = None  # to add, forward and to the right
+    lever_arm_sigma: Float[np.ndarray, "2"] | None = None
+    range_offset: float | None = None  # to add to every range
+    range_offset_sigma: float | None = None
+    angle_scale: float | None = None  # the share by which angles from straight down were too small
+    angle_scale_sigma: float | None = None
+
+    def __str__(self) -> str:
+        angles = zip(("roll", "pitch", "heading"), self.boresight, self.boresight_sigma, strict=True)
+        parts = [f"{name} {value:+z.4f}° ± {sigma:.4f}" for name, value, sigma in angles]
+        text = f"Boresight of scanner {self.channel}: {', '.join(parts)}."
+        if self.lever_arm is None or self.lever_arm_sigma is None:
+            return text
+        forward, right = map("{:+z.4f} ± {:.4f}".format, self.lever_arm, self.lever_arm_sigma)
+        return (
+            f"{text}\n  Range offset {self.range_offset:+z.4f} ± {self.range_offset_sigma:.4f}; "
+            f"scan-angle scale {self.angle_scale:+z.5f} ± {self.angle_scale_sigma:.5f}; "
+            f"lever arm {forward} forward, {right} right."
+        )
+
+
 @dataclass(frozen=True, repr=False)
 class Survey:
     """An aligned survey: its `tiles`, `pairs` and `control`, and how well they fit. It prints as a table."""
@@ -79,6 +110,7 @@ class Survey:
     out: Path
     doubts: tuple[str, ...] = ()  # why the result should not be trusted as it stands, a sentence each
     targets: tuple[Target, ...] = ()  # their positions are as the aligned files' coordinates
+    scanners: tuple[Scanner, ...] = ()  # with a trajectory that has attitudes
 
     @property
     def ok(self) -> bool:
@@ -134,7 +166,7 @@ def as_text(survey: Survey) -> str:
     if survey.check_rmse is not None:
         count = sum(point.role == "check" and point.after is not None for point in survey.control)
         lines.append(f"RMSE at {count} check point{'s' * (count != 1)}: {length(survey.check_rmse)}.")
-    return "\n".join([*lines, *survey.datum[:5]])
+    return "\n".join([*lines, *map(str, survey.scanners), *survey.datum[:5]])
 
 
 def remarks_on(survey: Survey) -> list[tuple[str, str]]:

@@ -26,6 +26,7 @@ from pcreg.survey.reading.flight_lines import flight_lines, ids_are_beams
 from pcreg.survey.reading.inputs import Inputs, gather
 from pcreg.survey.reading.references import projections_of, read_references
 from pcreg.survey.reading.weeks import on_one_clock
+from pcreg.survey.recording.finding import Recordings, find_recordings, given_trajectories, unbroken
 from pcreg.survey.running.bucket import leased_workspace
 from pcreg.survey.running.execution import Progress, Runner, executor
 from pcreg.survey.running.workspace import Workspace, locked_workspace
@@ -50,6 +51,20 @@ class Run:
     out: Path
     notes: tuple[str, ...]
     clock: io.Clock  # all the pieces' times are on it
+    recordings: Recordings
+
+    def require_something_to_align(self) -> None:
+        if self.recordings and len(self.bodies) == 1 and not (self.options.drift or self.options.control):
+            raise InputError(
+                "--by-flight-line found one continuous recording, which no one matrix can mend; use --drift, "
+                "or --trajectory if there is one"
+            )
+
+    def by_passes(self) -> "Run":
+        """With each recording's passes in its place."""
+        passes = [each for n, body in enumerate(self.bodies) for each in self.recordings.passes_of(n, body)]
+        _require_two(passes, self.unreadable, self.options)
+        return replace(self, bodies=passes, recordings=Recordings())
 
     @cached_property
     def _names(self) -> Names:
@@ -101,7 +116,9 @@ def start_run(
     out = as_source(out)
     if isinstance(out, Address):
         out.require_writable()
-    inputs = gather(paths, out, options)
+    trajectories, on_paths = given_trajectories(options.trajectory, out)
+    found = Options.checked(trajectory=[each.path for each in trajectories]).trajectory
+    inputs = gather(paths, out, replace(options, trajectory=found))
     control = None if options.control is None else io.read_control(options.control)
     targets = None if options.targets is None else read_targets(options.targets)
     pairs = None if options.pairs is None else io.read_pairs(options.pairs)
@@ -122,7 +139,10 @@ def start_run(
             if prepare is not None:
                 aside.submit(prepare, [file for file in files if not runner.is_done(file.key)], options)
             bodies, unreadable, clock, notes = _read(files, inputs.unreadable, options, runner)
-        notes = [*inputs.notes, *(control.notes if control else ()), *notes]
+        recordings = find_recordings(bodies, trajectories, clock, inputs.frame, runner)
+        if not recordings:
+            _require_two(bodies, unreadable, options)
+        notes = [*inputs.notes, *(control.notes if control else ()), *notes, *on_paths, *recordings.notes]
         if areas is not None:
             pieces = (piece for body in bodies if not body.reference for piece in body.pieces)
             notes += areas.warnings(np.isin(range(len(areas.names)), [n for p in pieces for n in p.areas]))
@@ -138,6 +158,7 @@ def start_run(
             out,
             tuple(notes),
             clock,
+            recordings,
         )
         workspace.tidy(runner.used)
 
@@ -212,14 +233,20 @@ def _read(
 
     flown = [piece for piece in pieces if piece.span]
     lines, notes = flight_lines(flown) if flown else ([], [])
+    lines = unbroken(lines) if options.trajectory else lines
     bodies = lines + files_and_scans([piece for piece in pieces if not piece.span] + models)
-    is_alone = len(bodies) < 2 and options.control is None
-    if is_alone and lines:
-        raise InputError(
-            "--by-flight-line needs two lines, but no point source ids or gaps in GPS time tell any apart"
-        )
-    if is_alone and not unreadable:
-        raise InputError(f"{bodies[0].name} holds only one scan; give another file")
     for each in projections_of(models):
         notes += [each.account, *[each.caution] * bool(each.caution and not each.ballpark)]
     return bodies, unreadable, clock, [*on_time, *notes, *list(lost.values())[:_MODELS_NAMED]]
+
+
+def _require_two(bodies: list[Body], unreadable: dict[str, str], options: Options) -> None:
+    if len(bodies) > 1 or options.control is not None:
+        return
+    if bodies and bodies[0].is_line:
+        raise InputError(
+            "--by-flight-line needs two lines, but no point source ids or gaps in GPS time tell any apart, "
+            "and the one line never turns back"
+        )
+    if not unreadable:
+        raise InputError(f"{bodies[0].name} holds only one scan; give another file")

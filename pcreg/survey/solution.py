@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from pcreg.correction import Correction, Matrix
 from pcreg.network.adjustment import Adjustment, Network
+from pcreg.network.solver import Solved
 from pcreg.survey.control.contacts import Grounding
 from pcreg.survey.matching.pairing import Link
 from pcreg.survey.running.workspace import digest
@@ -28,7 +29,8 @@ class Solution:
     put_back: dict[int, float] = field(
         default_factory=dict
     )  # bodies that stay as they came, and their sigmas
-    self_tied: frozenset[int] = frozenset()  # bodies that were bent to agree with themselves
+    self_tied: frozenset[int] = frozenset()  # bodies that agree with themselves, once bent if need be
+    bending: Solved | None = None  # the fit that sought bends, whether or not it kept any
     control: Grounding | None = None
     seen: Seen | None = None  # the targets
     notes: tuple[str, ...] = ()

@@ -12,6 +12,7 @@ from pcreg.status import Status
 from pcreg.survey.control.ground import describe_control
 from pcreg.survey.harm import doubts_about_moves
 from pcreg.survey.matching.pairing import Link
+from pcreg.survey.recording.calibration import notes_on, scanners_of
 from pcreg.survey.remarks import AMBIGUOUS, COPIED, notes_on_pairs
 from pcreg.survey.result import Pair, Survey, Tile
 from pcreg.survey.run import Run
@@ -30,6 +31,7 @@ def summarise(run: Run, solution: Solution) -> Survey:
     control, notes, doubts = describe_control(run, solution)
     checks = [point.after for point in control if point.role == "check" and point.after is not None]
     before, after = solution.separations.overall()
+    scanners = scanners_of(solution.bending) if run.recordings and solution.bending else ()
     return Survey(
         tiles=tuple(map(words.tile, range(len(run.bodies)))),
         pairs=tuple(map(words.pair, range(len(solution.links)))),
@@ -42,9 +44,17 @@ def summarise(run: Run, solution: Solution) -> Survey:
         metres_per_unit=float(frame.metres[0]),
         crs=frame.crs_name,
         datum=words.datum(),
-        notes=(*run.notes, *solution.notes, *notes, *words.notes(), *notes_on_pairs(run, solution)),
+        notes=(
+            *run.notes,
+            *solution.notes,
+            *notes_on(scanners),
+            *notes,
+            *words.notes(),
+            *notes_on_pairs(run, solution),
+        ),
         options=run.options.as_dict(),
         out=run.out,
+        scanners=scanners,
         doubts=(*run.doubts, *solution.doubts, *doubts, *doubts_about_moves(run, solution)),
     )
 

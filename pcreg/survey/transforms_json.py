@@ -20,7 +20,7 @@ def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict
     by_line, bodies = run.options.by_flight_line, {body.name: body for body in run.bodies}
     number = {body.name: n for n, body in enumerate(run.bodies)}
     corrections = [None if t.matrix is None else solution.correction(number[t.name]) for t in survey.tiles]
-    shared, bends = stored_bends(corrections, run.options.drift)
+    shared, bends = stored_bends(corrections, run.options.drift, bool(run.options.trajectory))
     placed = new_crss(run, solution)
     document = {
         "format": shared.pop("format"),
@@ -37,6 +37,7 @@ def write_transforms(run: Run, solution: Solution, survey: Survey, outputs: dict
             for tile, own in zip(survey.tiles, bends, strict=True)
         ],
         **shared,
+        **({"scanners": [vars(each) for each in survey.scanners]} if run.options.trajectory else {}),
         "pairs": [vars(pair) for pair in survey.pairs],
         "control": [vars(point) for point in survey.control],
         "targets": [target.as_json() for target in survey.targets],

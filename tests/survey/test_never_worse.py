@@ -12,6 +12,7 @@ from pcreg.network.edges import Edges
 from pcreg.registration.match import Match
 from pcreg.status import Status
 from pcreg.survey.harm import never_worse, worse_on_the_map
+from pcreg.survey.quality.measure import Subject
 from pcreg.survey.separations import Separations
 from pcreg.survey.solution import Solution
 
@@ -82,7 +83,10 @@ def test_lines_also_answer_to_the_map_of_their_whole_overlap():
         SimpleNamespace(source=source, rmsdz_before=0.027, rmsdz=after, cells=4000)
         for source, after in (("0", 0.028), ("2", 0.034))
     ]
-    lines, tiles = ([SimpleNamespace(name=str(n), is_line=kind) for n in range(4)] for kind in (True, False))
+    lines, tiles = (
+        [Subject(SimpleNamespace(name=str(n), is_line=kind), group=n // 2) for n in range(4)]
+        for kind in (True, False)
+    )
     measured = SimpleNamespace(pairs=pairs)
     assert worse_on_the_map(lines, solution, measured).tolist() == [False, False, True, True]
     assert not worse_on_the_map(tiles, solution, measured).any()

@@ -24,7 +24,7 @@ from pcreg.survey.reading.bodies import Body
 from pcreg.survey.reading.footprints import contact, neighbours
 from pcreg.survey.run import Run
 
-_OWN_OPTIONS = ("fixed", "by_flight_line", "classes", "control", "exclude", "unit", "same_crs")
+_OWN_OPTIONS = ("fixed", "by_flight_line", "trajectory", "classes", "control", "exclude", "unit", "same_crs")
 _CELL_RANGE = (1e-6, 1e6)  # in any unit
 _MOST_COPIED_SHARE = 0.5  # of the overlap; with more, the rest is likely to be slivers of copies too
 _LINES_HINT = "use --by-flight-line to compare the flight lines inside them"

@@ -44,6 +44,10 @@ class Body:
         return (min(first for first, _ in spans), max(last for _, last in spans)) if spans else None
 
     @property
+    def timed_pieces(self) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.kept and piece.is_timed]
+
+    @property
     def count(self) -> int:
         return sum(piece.count for piece in self.pieces)
 

@@ -56,7 +56,10 @@ def slices(piece: Piece, workspace: Workspace, within: _Bounds | None = None) ->
     """All the piece's usable points, a million or fewer at a time; or the slices that meet map bounds."""
     path = workspace.working_copy(piece.file.key, partial(read_file, piece.file))
     try:
-        yield from read_segments(path, _meeting(piece, within))
+        for part in read_segments(path, _meeting(piece, within)):
+            own = part.during(*piece.span) if piece.is_cut and piece.span else part
+            if own.xyz.size:
+                yield own
     except (OSError, ValueError):
         raise InputError(
             f"the working copy of {piece.file.path} is lost; delete {workspace.folder}"

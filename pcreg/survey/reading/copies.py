@@ -45,6 +45,12 @@ class Slice(NamedTuple):
     channel: UInt8[np.ndarray, " n"] | None = None
     scan_angle: Int8[np.ndarray, " n"] | None = None
 
+    def during(self, first: float, last: float) -> "Slice":
+        seconds = np.full(self.xyz.shape[1], np.nan) if self.seconds is None else self.seconds
+        rows = np.flatnonzero((seconds >= first - self.start) & (seconds < last - self.start))
+        own = {name: v[rows] for name in _BYTE_COLUMNS if (v := getattr(self, name)) is not None}
+        return Slice(self.xyz.take(rows, 1), seconds[rows], self.start, **own)
+
     def taken(self, rows: Any, origin: Float[np.ndarray, "3"], with_columns: bool = False) -> Sample:
         columns = [axis[rows] for axis in self.xyz]
         points = np.empty((len(columns[0]), 3))

@@ -44,6 +44,7 @@ class Piece:
     areas: tuple[int, ...] = ()  # those to exclude that its file touches
     # At a few moments: the time as its file gives it, and the x, y and RMS radius of the points then.
     whereabouts: Float[np.ndarray, "k 4"] = field(default_factory=lambda: np.zeros((0, 4)))
+    is_cut: bool = False  # whether its segments also hold points from outside its span
 
     @property
     def kept(self) -> int:

@@ -1,0 +1,1 @@
+"""Continuous recordings: their trajectories, their passes, and what they bring to the adjustment."""
