@@ -30,6 +30,7 @@ def align(
     by_flight_line: bool = False,
     drift: bool = False,
     trajectory: _Path | Iterable[_Path] | None = None,
+    warp: bool = False,
     control: _Path | None = None,
     targets: _Path | None = None,
     exclude: _Path | None = None,
@@ -76,11 +77,14 @@ def _align(run: Run) -> Survey:
     from pcreg.survey.targets.outcome import with_stations_and_targets
     from pcreg.survey.targets.step import match_on_targets
     from pcreg.survey.transforms_json import write_transforms
+    from pcreg.survey.warping import warped_bodies
 
     matched = match_overlaps(run) if run.options.targets is None else match_on_targets(run)
     matched = never_worse(matched, run.options.by_flight_line)
-    in_time = recorded_paths if run.recordings else drifting_lines
-    solution = bend(run, matched, in_time) if run.options.drift else tie_to_control(run, matched)
+    terms = warped_bodies if run.options.warp else recorded_paths if run.recordings else drifting_lines
+    solution = (
+        bend(run, matched, terms) if run.options.drift or run.options.warp else tie_to_control(run, matched)
+    )
     drawn = evidence.gather(run, solution := set_copies_aside(run, solution))
     if (worse := worse_on_the_map(drawn.subjects, solution, drawn.measurement)).any():
         solution = set_copies_aside(run, tie_to_control(run, put_back(matched, worse)))

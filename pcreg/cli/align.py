@@ -19,7 +19,7 @@ def command(
     out: Out,
     fixed: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A tile, line, scan or GeoTIFF that must not move. Repeatable."),
+        typer.Option(metavar="NAME", help="A tile, line, scan or reference that must not move. Repeatable."),
     ] = None,
     model: Annotated[
         str, typer.Option(metavar="M", help="rigid, similarity, level (shift and yaw), shift or vertical.")
@@ -31,6 +31,9 @@ def command(
         bool, typer.Option("--drift", help="Correct each line, or continuous recording, smoothly in time.")
     ] = False,
     trajectory: Trajectory = None,
+    warp: Annotated[
+        bool, typer.Option("--warp", help="Also take out doming and other slow distortion in space.")
+    ] = False,
     coarse: Annotated[bool, typer.Option("--coarse", help="Search any rotation and offset first.")] = False,
     control: Annotated[
         str | None, typer.Option(metavar="FILE", help="Surveyed ground points: x y z, and id, sigma, role.")
@@ -69,6 +72,8 @@ def command(
 
     Example: pcreg align flight.laz --trajectory sbet.out -o out
 
+    Example: pcreg align 2024.tif --fixed 2019.laz --warp -o out
+
     Example: pcreg align site.e57 --targets spheres.csv -o out
     """
     survey = run_and_print(
@@ -79,6 +84,7 @@ def command(
         by_flight_line=by_flight_line,
         drift=drift,
         trajectory=trajectory,
+        warp=warp,
         coarse=coarse,
         targets=targets,
         exclude=exclude,
@@ -99,6 +105,7 @@ def command(
         "report.html",
         "transforms.json",
         "quality.json",
+        "difference.tif",
         *["tiles"] * (not no_write),
         *["trajectories"] * bool(trajectory),
     ]

@@ -168,5 +168,7 @@ def _beats(fit: Fit, other: Fit, problem: Problem, trust: Trust, sigmas: float) 
 def _matters(fit: Fit, other: Fit, problem: Problem, trust: Trust) -> bool:
     bodies = problem.ties.gaps.bodies.ravel() % (len(fit.model.held) + 1)
     after, before = (np.bincount(bodies, np.sqrt(trust.losses(f.misses)).repeat(2)) for f in (fit, other))
-    on_one = (after < (1 - _MARGIN_ON_ONE_BODY) * before) & (np.bincount(bodies) >= _FEWEST_GAPS)
+    # Control is few, and speaks for all the survey.
+    has_say = (np.bincount(bodies) >= _FEWEST_GAPS) | (np.arange(len(after)) == len(fit.model.held))
+    on_one = (after < (1 - _MARGIN_ON_ONE_BODY) * before) & has_say
     return bool(after.sum() < (1 - _MARGIN) * before.sum() or on_one.any())

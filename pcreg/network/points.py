@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from pcreg.correction import Bend
+from pcreg.network.gaps import Gaps
 from pcreg.network.model import Model
 from pcreg.network.placement import unmoved
 from pcreg.network.terms import ALWAYS, SHARED, THE_MAP, Columns, Kind, Spots, Term, sparse_rows
@@ -61,6 +62,21 @@ class ControlPlanes:
     def design(self, model: Model) -> sparse.csr_array:
         places = moved(model, self.body, self.surface, self.moments)
         return _slopes(model, self.body, places, self.moments, self.normal)
+
+    def as_gaps(self, model: Model) -> Gaps:
+        """For terms that ask nothing of a point but its place. Each surveyed point is a region of its own."""
+        count, sigmas = len(self.body), 1 / np.linalg.norm(self.normal, axis=1)
+        point = np.unique(self.surveyed, axis=0, return_inverse=True)[1]
+        return Gaps(
+            np.c_[point, np.zeros(count, int)],
+            np.c_[self.body, np.full(count, THE_MAP)],
+            np.zeros((count, 2)),
+            moved(model, self.body, self.surface, None),
+            self.normal * sigmas[:, None],
+            self.residuals(model)[:, 0] * sigmas,
+            sigmas**2,
+            np.ones(count),
+        )
 
 
 @dataclass(frozen=True, eq=False)

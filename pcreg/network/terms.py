@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -64,6 +64,8 @@ class Term(ABC):
     """Scale the unknowns to be lengths: about how far each moves the points. They are 0 as the data came."""
 
     values: Float[np.ndarray, " k"]
+
+    hides_rims: ClassVar[bool] = True  # whether it can bend as sharply as the edge of changed ground does
 
     @property
     @abstractmethod

@@ -14,8 +14,9 @@ from pcreg.network.gaps import Gaps, Ties, members, numbered
 from pcreg.network.model import Model
 from pcreg.network.passes import Pass, settle
 from pcreg.network.placement import unmoved
+from pcreg.network.points import ControlPlanes
 from pcreg.network.sigmas import sigmas
-from pcreg.network.terms import Spots, Term
+from pcreg.network.terms import THE_MAP, Spots, Term
 from pcreg.registration.change import ChangeMap
 from pcreg.registration.match import separation
 from pcreg.survey.control.ground import tie_to_control
@@ -39,6 +40,7 @@ class Bending(NamedTuple):
     passes: Sequence[Pass]  # how to measure the overlaps, from rough to fine
     spots: Spots  # an even sample of the bodies that may bend, in their own frames
     in_words: Callable[[Model | None], str]  # what was found; None if there was nothing to measure
+    tests_control: bool = False  # whether control is held out in turn, as it must be to prove a bend alone
 
 
 def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) -> Solution:
@@ -90,7 +92,11 @@ def _fitted(run: Run, matched: Solution, bending: Bending, lost: set[Pair]) -> t
     start = tie_to_control(run, start)
     network, model = start.network, start.adjustment.model.with_terms(bending.terms)
     wanted = _wanted_pairs(run, matched.links, network.groups)
-    passes = [each._replace(measure=lru_cache(1)(_only(each.measure, wanted))) for each in bending.passes]
+    edges, control, sightings = network.observations
+    tested, control = (
+        (control, ControlPlanes.none()) if bending.tests_control else (ControlPlanes.none(), control)
+    )
+    passes = [p._replace(measure=lru_cache(1)(_only(p.measure, wanted, tested))) for p in bending.passes]
 
     first = passes[0].measure(model)
     if lost:
@@ -99,7 +105,6 @@ def _fitted(run: Run, matched: Solution, bending: Bending, lost: set[Pair]) -> t
         start = replace(start, adjustment=replace(start.adjustment, network=network))
     # A match stays where too little flat ground was found to take its place.
     tied = {pair for pair, rows in _by_pair(first.gaps).items() if len(rows) >= _FEWEST_GAPS}
-    edges, control, sightings = network.observations
     untied = [(min(ends), max(ends)) not in tied for ends in np.c_[edges.source, edges.target].tolist()]
     others = edges[np.array(untied, bool)], control, sightings
     return start, settle(model, passes, others, partial(run.runner.progress, "Fitting"))
@@ -120,11 +125,16 @@ def _wanted_pairs(
 
 
 def _only(
-    measured: Callable[[Model], Ties], are_wanted: Callable[[Gaps], Bool[np.ndarray, " n"]]
+    measured: Callable[[Model], Ties],
+    are_wanted: Callable[[Gaps], Bool[np.ndarray, " n"]],
+    control: ControlPlanes,
 ) -> Callable[[Model], Ties]:
     def measure_wanted(model: Model) -> Ties:
         ties = measured(model)
-        return ties[are_wanted(ties.gaps)]
+        ties = ties[are_wanted(ties.gaps)]
+        if not len(control.body):
+            return ties
+        return replace(Ties.of(Gaps.joined([ties.gaps, control.as_gaps(model)]), model), changed=ties.changed)
 
     return measure_wanted
 
@@ -165,7 +175,7 @@ def _restated(links: list[Link], fit: Fit, agreed: set[Pair]) -> list[Link]:
                 fit.model.poses[link.ends[1]].inverse().apply(gaps.position[rows]),
                 rows >= len(ties),
             )
-            change = ChangeMap(places, moved, _region_side(gaps))
+            change = ChangeMap(places, moved, _region_side(gaps[rows]))
             match = replace(link.match, change=change, stable_share=float(1 - moved.mean()))
             restated[number] = replace(link, match=match, blunder=0.0, agreed=len(rows))
     return restated
@@ -186,5 +196,7 @@ def _separations(run: Run, links: list[Link], fit: Fit) -> Separations:
             rows = rows_of[_pair(link)]
             found.before[number], found.after[number] = map(separation, misses[:, rows[level[rows]]])
             found.counts[number] = level[rows].sum()
+    if not (level := level & (ties.gaps.bodies != THE_MAP).all(1)).any():
+        return found
     before, after = map(separation, misses[:, level])
     return replace(found, unlinked=(before, after))

@@ -11,7 +11,7 @@ from pcreg import io
 from pcreg.errors import InputError, checked_classes, require_choice
 from pcreg.io.sources import Address, as_source
 
-_SWITCHES = ("coarse", "by_flight_line", "no_write", "drift", "same_crs")
+_SWITCHES = ("coarse", "by_flight_line", "no_write", "drift", "same_crs", "warp")
 _FILES = {"pairs": "a table", "control": "a table", "targets": "a table", "exclude": "a GeoJSON file"}
 
 
@@ -35,6 +35,7 @@ class Options:
     targets: str | None = None
     same_crs: bool = False
     trajectory: tuple[str, ...] = ()
+    warp: bool = False
 
     @staticmethod
     def checked(*, fixed: Any = None, classes: Any = None, **given: Any) -> "Options":
@@ -53,6 +54,11 @@ class Options:
             given[name] = None if path is None else _word(path)
         options = Options(fixed=tuple(map(_word, as_list(fixed))), classes=checked_classes(classes), **given)
 
+        if options.warp and options.drift:
+            raise InputError(
+                "--warp bends a body in space, and --drift or --trajectory in time, so "
+                "each would take the other's error for its own; give one of them"
+            )
         if options.unit is not None:
             io.parse_unit(options.unit)
         workers = options.workers

@@ -25,8 +25,9 @@ def on_stable_ground(gaps: Gaps, model: Model) -> Ties:
     """From gaps that were measured with the bodies where this model puts them."""
     if not len(ties := Ties.of(gaps, model)):
         return ties
-    # Judged with nothing bent, or a bend that began to follow changed ground would hide its rim.
-    moved = _moved_ground(replace(gaps, gap=ties.misses(replace(model, others=(), found_sizes=None))))
+    # Judged without the supple bends: one that began to follow changed ground would hide its rim.
+    stiff = tuple(term for term in model.others if not term.hides_rims)
+    moved = _moved_ground(replace(gaps, gap=ties.misses(replace(model, others=stiff, found_sizes=None))))
     return replace(ties[~moved], changed=gaps[moved])
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 _CELL_SPACINGS = 3.0  # so a cell holds nine points of a line
 _LEAST_CELL_METRES = 0.8  # a dense survey is also a thick one, and smaller cells would not look flat
@@ -16,6 +17,8 @@ class Grid(NamedTuple):
     cell: float
     region_side: float
     regions: int  # across a square
+    stride: int = 1  # only every so many regions are measured, each way
+    may_tilt: bool = False  # whether a gap may change across a region
 
     @staticmethod
     def of(density: float, metre: float) -> "Grid":
@@ -32,6 +35,10 @@ class Grid(NamedTuple):
     def margin(self) -> float:
         """No drift carries a point farther than this."""
         return 3 * self.cell
+
+    def are_measured(self, points: Float[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
+        east, north = (np.floor(points[:, axis] / self.region_side).astype(int) for axis in (0, 1))
+        return (east % self.stride == 0) & (north % self.stride == 0)
 
     def divisions(self, sizes: Sequence[float]) -> list[int]:
         """How many cells cross a region in grids of about these sizes. No two are the same."""

@@ -130,12 +130,12 @@ def _line_whitening(knots: int) -> sparse.coo_array:
     return sparse.block_diag([sparse.eye_array(_STEADY), splines], "coo")
 
 
-def spline_whitening(knots: int) -> sparse.csr_array:
+def spline_whitening(knots: int, memory: float = _MEMORY_KNOTS) -> sparse.csr_array:
     """For a steady autoregression with one repeated pole: Matérn's process, on knots.
 
     It is smooth, and far from any data it returns to 0 with a bounded variance.
     """
-    pole, lags, first = np.exp(-1 / _MEMORY_KNOTS), np.arange(int(50 * _MEMORY_KNOTS)), np.arange(_ORDER)
+    pole, lags, first = np.exp(-1 / memory), np.arange(int(50 * memory)), np.arange(_ORDER)
     response = special.comb(lags + _ORDER - 1, _ORDER - 1) * pole**lags
     covariances = np.array([response[lag:] @ response[: len(lags) - lag] for lag in first])
     correlations = covariances[np.abs(first - first[:, None])] / covariances[0]

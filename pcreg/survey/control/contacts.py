@@ -14,6 +14,7 @@ from pcreg.transform import Transform
 
 _LEAST_SLOPE = 0.1  # a gentler one is too poorly measured to fix a horizontal position
 _TO_TEST_POSITION = 8  # points: six fix all six unknowns, and two more can name a blunder
+_TO_TEST_DOME = 5  # points more than the matrix takes: likewise, three and two
 
 
 class Contacts(NamedTuple):
@@ -61,12 +62,15 @@ class Grounding(NamedTuple):
     datum: dict[int, str]  # what each group's control fixes
 
 
-def screened(contacts: Contacts, group: Group) -> tuple[Int[np.ndarray, " n"], Screening]:
+def screened(contacts: Contacts, group: Group, may_dome: bool) -> tuple[Int[np.ndarray, " n"], Screening]:
     """The group's points, each tested once with the weighted mean of its bodies' misses."""
     points, which = np.unique(contacts.point, return_inverse=True)
     sloping = len(points) >= _TO_TEST_POSITION and contacts.reach(group).placed
     normals = contacts.normal if sloping else np.broadcast_to(UP, contacts.normal.shape)
     rows = group.rows(contacts.surveyed, normals, ALL_SIX if sloping else HEIGHT_AND_TILTS)
+    if may_dome and len(points) >= rows.shape[1] + _TO_TEST_DOME:
+        x, y = (contacts.surveyed - contacts.surveyed.mean(0)).T[:2]
+        rows = np.c_[rows, np.c_[x * x, x * y, y * y] * normals[:, 2:]]
     sums, weights = np.zeros((len(points), rows.shape[1] + 1)), contacts.sigma**-2
     np.add.at(sums, which, weights[:, None] * np.c_[rows, (contacts.miss * normals).sum(1)])
     sums /= np.sqrt(np.bincount(which, weights))[:, None]

@@ -43,7 +43,7 @@ def tie_to_control(run: Run, solution: Solution) -> Solution:
     group_of, (kept, sloping) = network.groups[contacts.body], np.zeros((2, len(contacts.body)), bool)
     for number in np.unique(group_of).tolist():
         group, own = Group(free, np.flatnonzero(network.groups == number)), group_of == number
-        tested, screening = screened(contacts.only(own), group)
+        tested, screening = screened(contacts.only(own), group, run.options.warp)
         for whole, part in zip(verdicts, screening, strict=True):
             whole[tested] |= part
         own &= ~np.isin(contacts.point, tested[screening.left_out])

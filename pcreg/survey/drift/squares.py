@@ -1,14 +1,14 @@
 """Measure the overlaps square by square, each a task of bounded size, whatever files its points are in."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.correction import Correction
+from pcreg.correction import Correction, moved
 from pcreg.geometry.sampling import Points
 from pcreg.network.drift.cells import find_visits, measure_cells
 from pcreg.network.drift.change import on_stable_ground
@@ -63,6 +63,11 @@ class Squares:
         }
         return Squares(grid, shared, run.runner)
 
+    def sampled(self, area: float) -> "Squares":
+        """For a slow bend in space: with about one region to this area, or more."""
+        stride = max(1, int(area**0.5 / self.grid.region_side))
+        return replace(self, grid=self.grid._replace(stride=stride, may_tilt=True))
+
     def passes(self) -> list[Pass]:
         return [
             Pass(partial(self.measure, grids, slack * self.grid.cell), self.grid.cell)
@@ -83,6 +88,9 @@ class Squares:
         restore_copies(needed, runner)
         runner.run("Measuring the overlaps", tasks)
         gaps = Gaps.joined([Gaps.from_record(runner.workspace.finished(key), "") for key in keys])
+        gaps = replace(
+            gaps, region=gaps.region // self.grid.stride
+        )  # those that were measured are neighbours
         return on_stable_ground(gaps[~model.held[gaps.bodies].all(1)], model)
 
 
@@ -95,6 +103,10 @@ def _squares_under(piece: Piece, pose: Transform, side: float) -> list[Square]:
     flat = ((piece.footprint.squares()[:, None] + within) * size).reshape(-1, 2)
     east, north = np.floor(pose.apply(np.c_[flat, np.full(len(flat), piece.mean[2])])[:, :2] / side).T
     return [(int(square.real), int(square.imag)) for square in np.unique(east + 1j * north)]
+
+
+def _rows_of(sample: Sample, rows: np.ndarray) -> Sample:
+    return Sample._make(None if column is None else column[rows] for column in sample)
 
 
 @dataclass(frozen=True)
@@ -121,10 +133,15 @@ class _Square:
         own = Correction(placed.correction.matrix).inverse().move(np.c_[corners, np.full(4, height)])[:, :2]
         window: Float[np.ndarray, "2 2"] = np.array([own.min(0) - grid.margin, own.max(0) + grid.margin])
         sample = load_sample(placed.pieces, workspace, window, np.inf)
+        if grid.stride > 1:
+            sample = _rows_of(
+                sample, np.flatnonzero(grid.are_measured(moved(placed.correction.matrix, sample.points)))
+            )
         if (count := len(sample.points)) > (most := _MOST_SQUARE_POINTS // len(self.bodies)):
-            rows = np.flatnonzero(np.random.default_rng(0).random(count) < most / count)
-            sample = Sample._make(None if column is None else column[rows] for column in sample)
+            sample = _rows_of(sample, np.flatnonzero(np.random.default_rng(0).random(count) < most / count))
         points = moved_sample(placed.correction, sample)
         east, north = (np.floor(points[:, axis] / grid.region_side) // grid.regions for axis in (0, 1))
-        inside = np.flatnonzero((east == self.place[0]) & (north == self.place[1]))
+        inside = np.flatnonzero(
+            (east == self.place[0]) & (north == self.place[1]) & grid.are_measured(points)
+        )
         return points.take(inside, 0), np.nan_to_num(times_of(sample)[inside])
