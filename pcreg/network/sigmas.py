@@ -1,5 +1,7 @@
 """The one meaning of sigma: the expected RMS error of a body's points, against the datum."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -30,6 +32,18 @@ def sigmas(
     return np.sqrt(np.maximum(misfit * noise + unseen, 0)) * ~model.held
 
 
+def height_shares(solved: Solved) -> Float[np.ndarray, " bodies"]:
+    """How much of each body's variance is in height. On level ground it may be nearly none."""
+    model, equations = solved.model, solved.equations
+    spots = _with_stand_ins(model, None)
+    spots, errors = (
+        spots.at(model.move(spots)),
+        np.c_[equations.errors_from_noise, equations.errors_from_priors],
+    )
+    height, whole = (_variances(model, spots, errors, axes) for axes in ([2], [0, 1, 2]))
+    return np.clip(height / np.where(whole > 0, whole, np.inf), 0, 1)
+
+
 def _with_stand_ins(model: Model, given: Spots | None) -> Spots:
     """Six points with a body's own spread move as far under any matrix as all its points do."""
     rigid, given = model.rigid, given or Spots(np.zeros(0, int), np.zeros((0, 3)))
@@ -46,7 +60,9 @@ def _with_stand_ins(model: Model, given: Spots | None) -> Spots:
     )
 
 
-def _variances(model: Model, spots: Spots, errors: Samples) -> Float[np.ndarray, " bodies"]:
+def _variances(
+    model: Model, spots: Spots, errors: Samples, axes: Sequence[int] = (0, 1, 2)
+) -> Float[np.ndarray, " bodies"]:
     """Each sample first loses the motion of its whole group, where least movement is the datum for that."""
     rigid, count = model.rigid, len(model.held)
     groups, weights = rigid.groups, 1 / np.bincount(spots.body)[spots.body]
@@ -60,8 +76,8 @@ def _variances(model: Model, spots: Spots, errors: Samples) -> Float[np.ndarray,
         own, roots = spots[rows], np.sqrt(weights[rows])[:, None]
         bodies, firsts = np.unique(own.body, return_index=True)
         loose = displacements(own.points - rigid.middles[groups[own.body]]) @ rigid.loose[groups[own.body]]
-        for axis, whole in zip(np.eye(3), loose.transpose(1, 0, 2) * roots, strict=True):
-            moves = model.slopes(own, axis * roots) @ errors
+        for axis in axes:
+            moves, whole = model.slopes(own, np.eye(3)[axis] * roots) @ errors, loose[:, axis] * roots
             squares[bodies] += np.add.reduceat((moves**2).sum(1), firsts)
             overlaps[bodies] += np.add.reduceat(whole[:, :, None] * moves[:, None], firsts)
             metrics[bodies] += np.add.reduceat(whole[:, :, None] * whole[:, None], firsts)

@@ -15,6 +15,7 @@ from pcreg.correction import UNMOVED, Correction
 from pcreg.io.formats.geotiff import height_band, heights_in, opened
 from pcreg.io.rasters.resampling import CACHE_BYTES, MovedModel, coarsened
 from pcreg.survey.difference.layers import Image, Sheets
+from pcreg.survey.quality.against import UNKNOWN, Sigma
 from pcreg.survey.quality.measure import Subject
 from pcreg.survey.quality.overlaps import SHEET
 from pcreg.survey.reading.file import File
@@ -30,7 +31,7 @@ _SHEETS_A_TASK = 32  # of one row, since a file in strips is decoded a whole row
 class Model:
     file: File
     correction: Correction  # for the working coordinates
-    sigma: float | None  # None if it is fixed
+    sigma: Sigma | None  # None if it is fixed
     relief: tuple[float, float]  # in the file's own unit
     centre: Float[np.ndarray, "3"]
 
@@ -119,7 +120,7 @@ def _record(heights: dict[Model, Image], side: float) -> dict[str, Any]:
     reference = mean(True, heights.__getitem__)
     difference = mean(False, heights.__getitem__) - reference
     slope = np.nan_to_num(np.gradient(_smoothed(reference, 3), side))
-    misplaced = mean(False, lambda model: model.sigma) * np.sqrt(1 + (slope**2).sum(0))
+    misplaced = mean(False, lambda model: (model.sigma or UNKNOWN).on(slope))
     # A pixel is one of its own nine, which hides a ninth of its variance.
     noise = np.sqrt(
         np.maximum(_smoothed((difference - _smoothed(difference, 3)) ** 2, _NOISE_PIXELS), 0) * 9 / 8

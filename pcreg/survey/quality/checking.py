@@ -13,6 +13,7 @@ from pcreg.io.sources import as_source
 from pcreg.survey.control.checks import check_points
 from pcreg.survey.control.points import unit_notes
 from pcreg.survey.quality import rules
+from pcreg.survey.quality.against import UNKNOWN
 from pcreg.survey.quality.cells import LEAST_POINTS
 from pcreg.survey.quality.domes import domed_pairs, notes_on_domes
 from pcreg.survey.quality.figures import Checked, Measurement
@@ -46,7 +47,8 @@ def require_settings(out: Any, cell: Any, limit: Any) -> None:
 def unmoved(run: Run) -> list[Subject]:
     """Nothing is known of their registration, so the difference map finds its error in the differences."""
     return [
-        Subject(body, sigma=None if held else 0.0) for body, held in zip(run.bodies, run.fixed, strict=True)
+        Subject(body, sigma=None if held else UNKNOWN)
+        for body, held in zip(run.bodies, run.fixed, strict=True)
     ]
 
 

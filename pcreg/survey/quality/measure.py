@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from pcreg.correction import Correction
 from pcreg.survey.quality import rules
+from pcreg.survey.quality.against import UNKNOWN, Sigma
 from pcreg.survey.quality.binning import Binning, Run
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.overlaps import SHEET
@@ -32,7 +33,7 @@ class Subject:
     body: Body
     move: Correction | None = None  # for the working coordinates
     group: int = 0
-    sigma: float | None = 0.0  # the error of its registration; None if it is fixed
+    sigma: Sigma | None = UNKNOWN  # None if it is fixed
 
     def outline(self) -> Float[np.ndarray, "corners 2"]:
         """Where its move puts it; no corners if it has no usable point."""

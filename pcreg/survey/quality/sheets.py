@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.survey.quality.against import Against
+from pcreg.survey.quality.against import UNKNOWN, Against, Sigma
 from pcreg.survey.quality.binning import Run
 from pcreg.survey.quality.cells import fit_planes, merged
 from pcreg.survey.quality.overlaps import SHEET, Overlap, overlaps, raise_separations
@@ -24,7 +24,7 @@ class Member:
     group: int  # only bodies of one group are compared
     roughest: float
     course: Course | None  # None unless it is a flight line
-    sigma: float | None = 0.0  # the error of its registration; None if it is fixed
+    sigma: Sigma | None = UNKNOWN  # None if it is fixed
     ceiling: float | None = None  # its usual height, if the body was measured indoors
 
 
