@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 
 from pcreg.errors import PcregWarning
 from pcreg.report.check_page import write_check_report
@@ -77,7 +76,7 @@ def _align(run: Run) -> Survey:
     from pcreg.survey.targets.outcome import with_stations_and_targets
     from pcreg.survey.targets.step import match_on_targets
     from pcreg.survey.transforms_json import write_transforms
-    from pcreg.survey.warping import warped_bodies
+    from pcreg.survey.warping import warped_bodies, with_domes_named
 
     matched = match_overlaps(run) if run.options.targets is None else match_on_targets(run)
     matched = never_worse(matched, run.options.by_flight_line)
@@ -89,7 +88,8 @@ def _align(run: Run) -> Survey:
     if (worse := worse_on_the_map(drawn.subjects, solution, drawn.measurement)).any():
         solution = set_copies_aside(run, tie_to_control(run, put_back(matched, worse)))
         drawn = evidence.gather(run, solution)
-    drawn = replace(drawn, difference=map_difference(run, drawn.subjects, drawn.measurement))
+    solution = with_domes_named(run, solution, drawn.measurement)
+    drawn = evidence.with_change(run, solution, drawn)
 
     survey = with_stations_and_targets(run, solution, summarise(run, solution))
     survey, outputs = write_tiles(run, solution, survey)

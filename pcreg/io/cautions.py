@@ -16,7 +16,7 @@ class Reach:
     """Counts the points that a stored correction does not reach, while its `motion` moves them."""
 
     def __init__(self, stored: Stored) -> None:
-        is_counted = stored.choose is not None or any(each.timed for each in stored.corrections)
+        is_counted = stored.choose is not None or stored.timed
         self.motion = Motion(
             stored.corrections, self._choose if is_counted else None, stored.clock, stored.crs
         )
@@ -61,7 +61,7 @@ def cautions_for(stored: Stored, path: Path) -> list[str]:
     cautions = list(stored.notes)
     if describe(path).geographic:
         cautions.append(f"{path.name} is in degrees, and the matrix acts on them as they stand")
-    if stored.varies and (first := next(stream(path), None)) is not None and first.gps_time is None:
+    if stored.timed and (first := next(stream(path), None)) is not None and first.gps_time is None:
         raise InputError(f"{path} has no GPS time, and the corrections of {stored.path} change with it")
     if stored.choose is not None:
         return cautions

@@ -39,6 +39,10 @@ class Stored:
         return any(correction.varies for correction in self.corrections)
 
     @property
+    def timed(self) -> bool:
+        return any(correction.timed for correction in self.corrections)
+
+    @property
     def matrix(self) -> Matrix:
         if self.varies:
             raise InputError(

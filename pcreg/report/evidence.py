@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcreg.network.sigmas import height_shares
 from pcreg.report.cutting import worst_section
 from pcreg.report.exhibits import Change, DriftCurves, Evidence, shows_change
 from pcreg.survey.difference.mapping import as_record
+from pcreg.survey.difference.step import map_difference
 from pcreg.survey.quality import record
+from pcreg.survey.quality.against import UNKNOWN, Sigma
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.measure import Subject, clouds_of, measure
 from pcreg.survey.quality.rules import cell_size
@@ -20,10 +23,9 @@ _CURVE_POINTS = 300  # about one a pixel
 
 
 def gather(run: Run, solution: Solution) -> Evidence:
-    groups, sigmas = solution.adjustment.groups, sigmas_of(run, solution)
+    groups, sigmas = solution.adjustment.groups, _sigmas(run, solution)
     subjects = [
-        Subject(body, solution.working(n), int(groups[n]), None if run.fixed[n] else float(sigmas[n]))
-        for n, body in enumerate(run.bodies)
+        Subject(body, solution.working(n), int(groups[n]), sigmas[n]) for n, body in enumerate(run.bodies)
     ]
     # A body that is linked to no other may be in a frame of its own, so it is compared with none.
     placed = [
@@ -36,7 +38,6 @@ def gather(run: Run, solution: Solution) -> Evidence:
         subjects=placed,
         measurement=_measure(placed, run),
         section=worst_section(solution, run.runner),
-        changes=_changes(solution),
         drifts={
             run.bodies[number].name: DriftCurves(*bend.curves(_CURVE_POINTS))
             for number, bends in solution.adjustment.model.bends.items()
@@ -44,6 +45,20 @@ def gather(run: Run, solution: Solution) -> Evidence:
             if hasattr(bend, "curves")
         },
     )
+
+
+def with_change(run: Run, solution: Solution, evidence: Evidence) -> Evidence:
+    """What changed, once the solution is final. This writes `difference.tif`."""
+    difference = map_difference(run, evidence.subjects, evidence.measurement)
+    return replace(evidence, changes=_changes(solution), difference=difference)
+
+
+def _sigmas(run: Run, solution: Solution) -> list[Sigma | None]:
+    if not run.fixed.any():
+        return [UNKNOWN] * len(run.bodies)
+    sigmas, shares = sigmas_of(run, solution), height_shares(solution.adjustment.solved)
+    parts = (sigmas * np.sqrt([shares, (1 - shares) / 2])).T.tolist()
+    return [None if is_fixed else Sigma(*own) for is_fixed, own in zip(run.fixed, parts, strict=True)]
 
 
 def write_quality(run: Run, evidence: Evidence) -> None:

@@ -31,6 +31,7 @@ class Solution:
     )  # bodies that stay as they came, and their sigmas
     self_tied: frozenset[int] = frozenset()  # bodies that agree with themselves, once bent if need be
     bending: Solved | None = None  # the fit that sought bends, whether or not it kept any
+    sags: dict[int, float] = field(default_factory=dict)  # by body, of a dome that is left in it
     control: Grounding | None = None
     seen: Seen | None = None  # the targets
     notes: tuple[str, ...] = ()

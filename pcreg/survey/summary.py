@@ -22,6 +22,7 @@ ABUTTING = (
     "it only abuts its neighbours, so there is no overlap to match; "
     "use --by-flight-line to align the flight lines inside the tiles"
 )
+_SAGS_SQUARED = 20  # over about the variance of a paraboloid's heights, on a square
 _TOO_FEW_TARGETS = "its targets do not place it (three must be shared with other scans), and "
 
 
@@ -69,6 +70,7 @@ def sigmas_of(run: Run, solution: Solution) -> Float[np.ndarray, " bodies"]:
     # Three axes, and each of a pair's two lines has half of the misfit.
     variances = solution.adjustment.sigmas**2 + is_stiff * 1.5 * squares / np.maximum(totals, 1)
     variances[list(solution.put_back)] += np.square(list(solution.put_back.values()))
+    variances[list(solution.sags)] += np.square(list(solution.sags.values())) / _SAGS_SQUARED
     return np.sqrt(variances)
 
 
@@ -165,6 +167,8 @@ class _Wording:
             return "failed", (
                 f"it does not match {listed(others)}; check that they show the same place, "
                 "or use --coarse if it is more than a few metres out"
+                + ", or --warp if it may be bent"
+                * (not (self.options.warp or self.options.by_flight_line))
             )
         if self.options.pairs and not any(number in link.ends for link in self.solution.links):
             return "isolated", "the table of pairs does not name it"

@@ -1,5 +1,6 @@
 """What `--warp` adds to the adjustment: a warp for each body, and gaps from a sample of the overlaps."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,19 +8,22 @@ import shapely
 from jaxtyping import Float
 
 from pcreg.correction import Vectors
-from pcreg.correction.warp import Warp
 from pcreg.errors import listed
 from pcreg.network.model import Model
 from pcreg.network.terms import Spots
 from pcreg.network.warp import Warps
 from pcreg.survey.bending import Bending
 from pcreg.survey.drift.squares import Squares
+from pcreg.survey.quality.domes import domed_pairs, notes_on_domes
+from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.measure import Subject, clouds_of
 from pcreg.survey.quality.rules import point_density
 from pcreg.survey.run import Run
+from pcreg.survey.solution import Solution
 
-_REGIONS = 1000  # of a body's overlaps, at least, where there are more: some twenty for each free unknown
+_REGIONS = 1000  # of a body's overlaps, at least, where there are more: several for each unknown
 _SPOTS_ACROSS = 16
+_NOT_SOUGHT = "No warp was sought: nothing that may move shares flat ground with another body or control."
 
 
 def warped_bodies(run: Run, model: Model) -> Bending:
@@ -37,9 +41,11 @@ def warped_bodies(run: Run, model: Model) -> Bending:
     density = (
         point_density(clouds_of(run.bodies[n] for n in numbers)) / np.median(model.poses.scale[numbers]) ** 2
     )
-    squares = Squares.of(run, model, float(density)).sampled(_usual_overlap(shapes, numbers) / _REGIONS)
-    term = Warps.of({n: outlines[n] for n in numbers})
-    return Bending([term], squares.passes(), spots, partial(_in_words, run, places), tests_control=True)
+    shared = _shared_areas(shapes, numbers)
+    squares = Squares.of(run, model, float(density)).sampled(float(np.quantile(shared, 0.25)) / _REGIONS)
+    overhanging = [n for n, area in zip(numbers, shared, strict=True) if area < shapes[n].area / 2]
+    term, in_words = Warps.of({n: outlines[n] for n in numbers}), partial(_in_words, run, places, overhanging)
+    return Bending([term], squares.passes(), spots, in_words, tests_control=True)
 
 
 def _places_in(shape: shapely.Polygon, height: float) -> Vectors:
@@ -49,32 +55,49 @@ def _places_in(shape: shapely.Polygon, height: float) -> Vectors:
     return np.c_[flat, np.full(len(flat), height)]
 
 
-def _usual_overlap(shapes: list[shapely.Geometry], numbers: list[int]) -> float:
-    """The area that one of these shares with the others."""
+def _shared_areas(shapes: list[shapely.Geometry], numbers: list[int]) -> Float[np.ndarray, " numbers"]:
     tree = shapely.STRtree(shapes)
-    others = ([shapes[m] for m in tree.query(shapes[n]) if m != n] for n in numbers)
-    shared = [
-        shapes[n].intersection(shapely.union_all(own)).area for n, own in zip(numbers, others, strict=True)
-    ]
-    return float(np.quantile(shared, 0.25))
+    others = {n: shapely.union_all([shapes[m] for m in tree.query(shapes[n]) if m != n]) for n in numbers}
+    return np.array([shapes[n].intersection(own).area for n, own in others.items()])
 
 
-_NOT_SOUGHT = "No warp was sought: nothing that may move shares flat ground with another body or control."
-
-
-def _in_words(run: Run, places: dict[int, Vectors], model: Model | None) -> str:
+def _in_words(run: Run, places: dict[int, Vectors], overhanging: list[int], model: Model | None) -> str:
     if model is None:
         return _NOT_SOUGHT
-    shifts: dict[str, Float[np.ndarray, "n 3"]] = {
-        run.bodies[number].name: bend.shifts(places[number])
-        for number, bends in model.bends.items()
-        for bend in bends
-        if isinstance(bend, Warp)
+    if not model.bends:
+        advice = " Control alone needs nine points or more, some of them inside." * (run.control is not None)
+        return f"No warp predicted unseen ground better than one matrix did, so none was applied.{advice}"
+    shifts, unit = (
+        [warp.shifts(places[n], None, {}) for n, (warp,) in model.bends.items()],
+        run.inputs.frame.unit,
+    )
+    height, plan = max(np.ptp(own[:, 2]) for own in shifts), max(np.hypot(*own.T[:2]).max() for own in shifts)
+    names, in_plan = (
+        [run.bodies[n].name for n in model.bends],
+        f", and up to {plan:.3f} {unit} in plan" * bool(plan),
+    )
+    words = f"A warp was taken out of {listed(names)}: {height:.3f} {unit} from low to high{in_plan}."
+    if run.control is None and (guessed := [run.bodies[n].name for n in overhanging if n in model.bends]):
+        words += (
+            f" Most of {listed(guessed)} overlaps nothing, and may still be bent; control there would tell."
+        )
+    return words
+
+
+def with_domes_named(run: Run, solution: Solution, found: Measurement | None) -> Solution:
+    """A matrix takes most of a dome for ground that moved, so such a pair's stable share means nothing."""
+    frame, number_of = run.inputs.frame, {body.name: n for n, body in enumerate(run.bodies)}
+    if run.options.warp or not (domed := domed_pairs(found, float(frame.metres[0]))):
+        return solution
+    sags = {frozenset(number_of.get(name) for name in names): abs(size) for names, size in domed.items()}
+    links = [
+        replace(link, match=replace(link.match, stable_share=np.nan))
+        if frozenset(link.ends) in sags
+        else link
+        for link in solution.links
+    ]
+    deepest = {
+        n: size for ends, size in reversed(sags.items()) for n in ends if n is not None and not run.fixed[n]
     }
-    if not shifts:
-        return "No warp predicted unseen ground better than one matrix did, so none was applied."
-    height = max(np.ptp(own[:, 2]) for own in shifts.values())
-    plan = max(np.hypot(*own.T[:2]).max() for own in shifts.values())
-    unit = run.inputs.frame.unit
-    in_plan = f", and up to {plan:.3f} {unit} in plan" if plan else ""
-    return f"A warp was taken out of {listed(list(shifts))}: {height:.3f} {unit} from low to high{in_plan}."
+    notes = (*solution.notes, *notes_on_domes(domed, frame.unit))
+    return replace(solution, links=links, sags=deepest, notes=notes)
