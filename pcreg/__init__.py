@@ -1,11 +1,12 @@
 """Register point clouds in batches. The names in `__all__` are the whole public interface."""
 
-import gc
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pcreg.errors import PcregWarning
+from pcreg.runtime.garbage import uncollected
 from pcreg.status import Status
 from pcreg.version import __version__
 
@@ -74,16 +75,8 @@ def __getattr__(name: str) -> Any:
 
 
 def _imported(name: str) -> Any:
-    """Loading JAX makes many objects that all stay, and a fifth of its time went on looking for garbage."""
-    if name in sys.modules or not gc.isenabled() or gc.get_freeze_count():
+    with nullcontext() if name in sys.modules else uncollected():
         return import_module(name)
-    gc.disable()
-    try:
-        return import_module(name)
-    finally:
-        gc.freeze()  # these two count the new objects as old, with no pass over them
-        gc.unfreeze()
-        gc.enable()
 
 
 def __dir__() -> list[str]:

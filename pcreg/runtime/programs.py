@@ -17,6 +17,7 @@ from jax.experimental import serialize_executable
 
 from pcreg.runtime import cache as store
 from pcreg.runtime.cores import cores
+from pcreg.runtime.garbage import uncollected
 from pcreg.version import __version__
 
 # All the code that a program may be traced from.
@@ -41,6 +42,7 @@ def kept(name: str, build: Callable[[], jax.stages.Compiled], key: object = ()) 
     device = _default_device()
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     folder = _folder() if device.platform == "cpu" else None
+    build = uncollected()(build)
     if folder is None:
         return build()
     settings = [jax.config.values.get(setting) for setting in _SETTINGS]
