@@ -1,14 +1,19 @@
-"""A web server and moto's S3 on the loopback address, which count what they send and fail when told to."""
+"""Servers on the loopback address, for the benchmarks and the tests.
+
+The web server and moto's S3 count what they send, and fail when told to.
+"""
 
 import logging
 import os
 import socket
 import struct
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -125,3 +130,25 @@ def s3(bucket: str) -> Iterator[tuple[Server, Any]]:
             finally:
                 server.fault = lambda _: None
                 files.rm(bucket, recursive=True)
+
+
+@contextmanager
+def cluster(scratches: list[Path]) -> Iterator[tuple[str, list[subprocess.Popen[bytes]]]]:
+    """A Dask scheduler's address, and a worker for each folder, which is all the disk that it is told of."""
+    from distributed import Client, LocalCluster
+
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with ExitStack() as stack:
+        dask = LocalCluster(n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", **quiet)
+        address, workers = stack.enter_context(dask).scheduler_address, []
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
+        command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        for scratch in scratches:
+            scratch.mkdir()
+            settings = os.environ | {"TMPDIR": str(scratch)}
+            worker = subprocess.Popen(command, cwd=scratch, env=settings, stderr=subprocess.DEVNULL)
+            workers.append(stack.enter_context(worker))
+            stack.callback(worker.kill)
+        with Client(dask, set_as_default=False) as client:
+            client.wait_for_workers(len(workers), timeout=120)
+        yield address, workers

@@ -1,10 +1,5 @@
 """`align` and `check` from a bucket to a bucket, against the same run on a disk."""
 
-import json
-import os
-import subprocess
-import sys
-from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 
@@ -40,17 +35,18 @@ def s3(s3, disk):
     return s3
 
 
-def results(read):
-    """All that a run stores, but for the paths and options that it was given."""
-    stored = json.loads(read("transforms.json"))
-    tiles = {file["output"]: read(file["output"]) for file in stored.pop("files")}
-    return tiles | stored | {"options": None, "quality": json.loads(read("quality.json")) | {"options": None}}
-
-
-def assert_as_on_disk(s3, disk):
-    assert results(lambda name: s3.files.cat(f"{OUT}/{name}")) == results(
-        lambda name: (disk / "out" / name).read_bytes()
-    )
+def assert_as_on_disk(s3, out, places=(), scheduler=None):
+    """Byte for byte, but for the paths and the scheduler that were given. The report tells the time."""
+    here = {path.relative_to(out).as_posix(): path.read_bytes() for path in out.rglob("*") if path.is_file()}
+    there = {name.removeprefix("survey/out/"): s3.files.cat(name) for name in s3.files.find(OUT)}
+    for name in here.keys() | there.keys():
+        if name.endswith(".json"):
+            text = there[name].decode().replace(f'"{scheduler}"', "null")
+            for place in (*places, "s3://survey"):
+                text = text.replace(place, str(out.parent))
+            assert text == here[name].decode()
+        elif name != "report.html" and not name.startswith(".pcreg"):
+            assert there[name] == here[name], name
 
 
 def at(stage, done, act):
@@ -70,9 +66,9 @@ def test_a_run_on_a_bad_network_is_as_on_a_disk_and_fetches_each_tile_once(s3, d
     s3.fault = lambda _: None
     for tile in (disk / "in").iterdir():
         assert 1 <= s3.sent[f"/survey/in/{tile.name}"] / tile.stat().st_size < 1.2
-    assert_as_on_disk(s3, disk)
+    assert_as_on_disk(s3, disk / "out")
     stored = s3.files.find(OUT)
-    assert {Path(name).suffix for name in stored} == {".laz", ".npz", ".json", ".html"}
+    assert {Path(name).suffix for name in stored if "/.pcreg/" in name} == {".npz"}
     assert not any(servers.SECRET.encode() in s3.files.cat(name) for name in stored)
 
 
@@ -84,7 +80,7 @@ def test_the_same_command_resumes_and_mends_a_tile(s3, disk):
     stages = {}
     pcreg.align(IN, OUT, fixed=FIXED, progress=lambda stage, _, tasks: stages.update({stage: tasks}))
     assert not stages.keys() & {"Reading", "Matching", "Measuring"} and stages["Writing"] <= 3
-    assert_as_on_disk(s3, disk)
+    assert_as_on_disk(s3, disk / "out")
 
 
 def test_a_bucket_that_takes_no_more_stops_the_run_and_blames_no_tile(s3):
@@ -113,6 +109,13 @@ def test_check_takes_signed_tiles_and_tables_and_stores_no_secret(s3, disk, web,
     assert s3.files.cat(f"{OUT}/separation.tif") == (tmp_path / "out/separation.tif").read_bytes()
     s3.files.pipe(f"{OUT}/transforms.json", b"{}")
     assert "holds an alignment" in cli("check", IN, "-o", OUT).err
+
+
+def test_a_tile_is_never_hidden_by_a_folder_of_its_name(s3, cli):
+    assert "a file has that name" in cli("check", IN, "-o", f"{IN}/{FIXED}").err
+    s3.files.pipe(f"{IN}/{FIXED}/notes", b"")
+    assert sum(entry.is_file() for entry in as_source(IN).iterdir()) == 4
+    assert "give the folder" in cli("check", f"{IN}/*.laz", "-o", OUT).err
 
 
 @pytest.fixture
@@ -155,29 +158,9 @@ def test_a_dead_run_is_waited_out_and_a_run_that_was_taken_for_dead_stops(s3, qu
 
 
 def test_workers_share_no_disk_and_one_is_killed(s3, disk, tmp_path):
-    from distributed import Client, LocalCluster
-
-    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with ExitStack() as stack:
-        dask = stack.enter_context(
-            LocalCluster(n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", **quiet)
-        )
-        workers = {}
-        for scratch in (tmp_path / "killed", tmp_path / "spared"):
-            scratch.mkdir()
-            command = [sys.executable, "-m", "distributed.cli.dask_worker", dask.scheduler_address]
-            command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-            command += ["--dashboard-address", "127.0.0.1:0"]
-            process = subprocess.Popen(
-                command, cwd=scratch, env=os.environ | {"TMPDIR": str(scratch)}, stderr=subprocess.DEVNULL
-            )
-            workers[scratch.name] = stack.enter_context(process)
-            stack.callback(process.kill)
-        with Client(dask, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
-        kill = at("Matching", 0, workers["killed"].kill)
-        pcreg.align(IN, OUT, fixed=FIXED, scheduler=dask.scheduler_address, progress=kill)
+    with servers.cluster([tmp_path / "killed", tmp_path / "spared"]) as (scheduler, workers):
+        pcreg.align(IN, OUT, fixed=FIXED, scheduler=scheduler, progress=at("Matching", 0, workers[0].kill))
     assert list((tmp_path / "killed").rglob("*.npy")), "it held copies that no other worker had"
     assert not [path for pattern in ("*.npy", "*.laz") for path in (tmp_path / "spared").rglob(pattern)]
     assert not s3.files.glob(f"{OUT}/.pcreg/*.npy")
-    assert_as_on_disk(s3, disk)
+    assert_as_on_disk(s3, disk / "out", scheduler=scheduler)

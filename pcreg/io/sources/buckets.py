@@ -51,6 +51,7 @@ class Bucket:
             inner = [
                 info for info in files.ls(path, detail=True) if info["name"].strip("/") != path.strip("/")
             ]
+            inner.sort(key=lambda info: info["type"] != "directory")  # a file wins over a folder of its name
             return {info["name"].rstrip("/").rpartition("/")[2]: _status(info) for info in inner}
 
         return self._ask("list", url, listed)

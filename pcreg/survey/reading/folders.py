@@ -70,6 +70,8 @@ def without_folders(fixed: Sequence[str], out: Path) -> tuple[str, ...]:
 
 def _is_folder(path: Path) -> bool:
     """An address with nothing there is refused, in the server's terms."""
+    if isinstance(path, Address) and "*" in path and not path.exists():
+        raise InputError(f"{path}: no such file; patterns are not expanded in a URL, so give the folder")
     return path.status.is_folder if isinstance(path, Address) else os.path.isdir(path)  # noqa: PTH112
 
 

@@ -133,6 +133,8 @@ def _for_each(request: Callable[[str], None], names: Iterable[str]) -> None:
 
 @contextmanager
 def leased_workspace(out: Address, disks_differ: bool) -> Iterator[Workspace]:
+    if out.is_file():  # a bucket would let it be a folder as well
+        raise InputError(f"cannot write to the folder {out}: a file has that name")
     with Lease(out / ".pcreg" / _LEASES, out) as lease:
         workspace = BucketWorkspace(cast(Path, out / ".pcreg"), disks_differ, lease)
         try:
