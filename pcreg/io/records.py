@@ -52,7 +52,11 @@ class Records:
     @property
     def located(self) -> Bool[np.ndarray, " n"]:
         """Which points have a position. The others mark gaps, as in a depth image."""
-        return (np.abs(self.points) < 1e30).all(1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            x, y, z = (
+                np.abs(self.columns[name], dtype=float) < 1e30 for name in self.names(*fields.POSITIONS)
+            )
+        return x & y & z
 
     @property
     def colors(self) -> Float[np.ndarray, "n 3"] | None:

@@ -169,6 +169,8 @@ def heights_in(dataset: Any, band: int, window: Any, model: Any = None) -> Float
     for number, colour in enumerate(dataset.colorinterp, 1):
         if colour.name == "alpha":
             is_void |= dataset.read(number, window=window) == 0
-    is_void |= ~(np.abs(values) < 1e30) | np.isin(values, _USUAL_VOIDS)
+    odd = ~((values > max(_USUAL_VOIDS)) & (values < 1e30))
+    is_void[odd] |= ~(np.abs(values[odd]) < 1e30) | np.isin(values[odd], _USUAL_VOIDS)
     values[is_void] = np.nan
-    return values * model.scales[band] + model.offsets[band]
+    scale, offset = model.scales[band], model.offsets[band]
+    return values if (scale, offset) == (1, 0) else values * scale + offset

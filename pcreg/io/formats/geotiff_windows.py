@@ -28,6 +28,8 @@ def centres(place: Any, columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarr
 
 
 def _through(affine: Any, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not (affine.b or affine.d):  # a row of columns and a column of rows then stay that small
+        return affine.a * u + affine.c, affine.e * v + affine.f
     return affine.a * u + affine.b * v + affine.c, affine.d * u + affine.e * v + affine.f
 
 
@@ -81,7 +83,7 @@ def windows(
                 dataset.transform, np.arange(first[0], end[0]), np.arange(first[1], end[1])[:, None]
             )
             (left, top), (right, bottom) = first - start, end - start
-            wanted[top:bottom, left:right] |= (x >= low[0]) & (x < high[0]) & (y >= low[1]) & (y < high[1])
+            wanted[top:bottom, left:right] |= (x >= low[0]) & (x < high[0]) & ((y >= low[1]) & (y < high[1]))
         yield start, wanted
 
 

@@ -1,7 +1,6 @@
 """The difference between elevation models, pixel by pixel: cells of sixteen points would blur them."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -110,32 +109,36 @@ def _compare(workspace: Workspace, lattice: Sheets, work: list[tuple[tuple[int, 
 
 
 def _record(heights: dict[Model, Image], side: float) -> dict[str, Any]:
-    def mean(is_fixed: bool, values: Callable[[Model], Any]) -> Image:
-        total, count = np.zeros((2, SHEET, SHEET))
-        for model in (model for model in heights if (model.sigma is None) == is_fixed):
-            total += np.where(is_there := ~np.isnan(heights[model]), values(model), 0)
-            count += is_there
-        return total / np.where(count > 0, count, np.nan)
-
-    reference = mean(True, heights.__getitem__)
-    difference = mean(False, heights.__getitem__) - reference
+    """Heights are taken from one of their own, so that float32 holds them."""
+    moving, fixed = ([m for m in heights if (m.sigma is None) == is_fixed] for is_fixed in (False, True))
+    if not (moving and fixed):
+        return {}
+    level = np.fmin.reduce(heights[fixed[0]], None)
+    images = {model: (own - level).astype(np.float32) for model, own in heights.items()}
+    reference = _mean([images[model] for model in fixed])
+    difference = _mean([images[model] for model in moving]) - reference
+    if not len(cell := np.flatnonzero(~np.isnan(difference))):
+        return {}
     slope = np.nan_to_num(np.gradient(_smoothed(reference, 3), side))
-    misplaced = mean(False, lambda model: (model.sigma or UNKNOWN).on(slope))
+    misplaced = _mean([(model.sigma or UNKNOWN).on(slope) + 0 * images[model] for model in moving])
     # A pixel is one of its own nine, which hides a ninth of its variance.
-    noise = np.sqrt(
-        np.maximum(_smoothed((difference - _smoothed(difference, 3)) ** 2, _NOISE_PIXELS), 0) * 9 / 8
-    )
-    cell = np.flatnonzero(~np.isnan(difference))
-    layers = np.array([difference, noise, misplaced], np.float32).reshape(3, -1)
-    return {"against_cell": cell.astype(np.uint16), "against": layers[:, cell]}
+    variance = _smoothed((difference - _smoothed(difference, 3)) ** 2, _NOISE_PIXELS) * (9 / 8)
+    layers = np.array([difference, np.sqrt(np.maximum(variance, 0)), misplaced], np.float32).reshape(3, -1)
+    return {"against_cell": cell.astype(np.uint16), "against": layers.take(cell, 1)}
+
+
+def _mean(images: list[Image]) -> Image:
+    """Of those that are not void."""
+    if len(images) == 1:
+        return images[0]
+    count = (~np.isnan(images)).sum(0)
+    return np.nansum(images, 0) / np.where(count > 0, count, np.nan)
 
 
 def _smoothed(image: Image, size: int) -> Image:
     """The mean of the pixels around each that are not void."""
     from scipy.ndimage import uniform_filter
 
-    is_void = np.isnan(image)
-    total, share = (
-        uniform_filter(each, size, mode="constant") for each in (np.nan_to_num(image), 1.0 - is_void)
-    )
-    return total / np.where(is_void, np.nan, share)
+    is_there = ~np.isnan(image)
+    total = uniform_filter(np.where(is_there, image, 0), size, mode="constant")
+    return total / np.where(is_there, uniform_filter(is_there, size, image.dtype, mode="constant"), np.nan)

@@ -12,6 +12,8 @@ from pcreg.io.formats.mesh import points_on, read_triangles
 from pcreg.io.projection import Projection
 from pcreg.survey.running.workspace import digest
 
+_EVERYWHERE = np.array([[-1e300, -1e300], [1e300, 1e300]])
+
 
 @dataclass(frozen=True)
 class File:
@@ -52,12 +54,12 @@ class File:
         window = None if self.window is None else np.array(self.window)
         for chunk in self._reference_chunks(window):
             points = chunk.points if self.projection is None else self.projection.forward(chunk.points)
-            inside = np.isfinite(points).all(1)
-            if window is not None:
-                inside &= ((points[:, :2] >= window[0]) & (points[:, :2] < window[1])).all(1)
+            (x, y, z), (low, high) = points.T, _EVERYWHERE if window is None else window
+            inside = (x >= low[0]) & (x < high[0]) & (y >= low[1]) & (y < high[1]) & np.isfinite(z)
             if inside.any():
-                classes = None if chunk.classification is None else chunk.classification[inside]
-                yield io.Chunk(points[inside], chunk.usable[inside], classification=classes)
+                rows = slice(None) if inside.all() else inside
+                classes = None if chunk.classification is None else chunk.classification[rows]
+                yield io.Chunk(points[rows], chunk.usable[rows], classification=classes)
 
     def _reference_chunks(self, window: Float[np.ndarray, "2 2"] | None) -> Iterable[io.Chunk]:
         if self.draws:
