@@ -23,8 +23,9 @@ from pcreg.network.targets.starts import TOLERANCES, starting_poses
 from pcreg.transform import Transform
 
 # Standard deviations, in cell sides.
-_USUAL = 0.1  # how far out georeferenced data come, until the survey itself shows otherwise
+_USUAL = 0.05  # how far out data come, until the survey itself shows otherwise
 _ANYWHERE = 30.0  # of a move that nothing is known of
+_SIDE_METRES = 2.0  # of a cell, where nothing was matched
 _AS_ONE = 1e6  # the weight of a body's prior, when it must keep its place among the others
 
 Mask = Bool[np.ndarray, " bodies"]
@@ -67,7 +68,7 @@ class Network:
 
     @cached_property
     def side(self) -> float:
-        return float(np.median(self.edges.side)) if len(self.edges) else self.bodies.metre
+        return float(np.median(self.edges.side)) if len(self.edges) else _SIDE_METRES * self.bodies.metre
 
     @property
     def on_targets(self) -> Mask:
@@ -104,6 +105,7 @@ class Network:
         rigid = replace(
             self._rigid(self.in_any_frames).grouped(groups, loose),
             shares=np.where(self.as_one, _AS_ONE, bodies.shares),
+            controlled=tuple(self.left_by_control),
             still=self.keeps_frame | is_alone | (self.as_one & ~is_free),
         )
         degenerate = {body: own for body, own in self.degenerate.items() if not self.as_one[body]}

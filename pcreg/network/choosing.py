@@ -17,7 +17,8 @@ from pcreg.network.trust import Misses, Trust, judged
 
 FOLDS = 5
 _LARGEST_GAPS = 1.5  # times the RMS of a body's gaps
-_UPWARD = (2, 3, 4)  # among a motion's unknowns
+_STRAINED = 20.0  # in chi-square
+_UPWARD, _IN_PLAN = (2, 3, 4), (0, 1, 5)  # among a motion's unknowns
 _MOST_WEIGHINGS, _SAME_WEIGHTS = 6, 0.25  # the second is a change in the logarithm of a variance
 _PROOF_SIGMAS = 2.0  # a freer model must predict better than a plainer one by this many standard errors
 _FINER_SIGMAS = 1.0  # and a finer term than a coarser one by this many
@@ -78,6 +79,7 @@ class Problem:
 @dataclass(frozen=True)
 class Fit:
     solved: Solved  # its first observations are the ties
+    freest: Solved | None = None  # with the terms that were not proved too, for what it knows of their sizes
 
     @property
     def model(self) -> Model:
@@ -88,6 +90,10 @@ class Fit:
         ties = self.solved.observations[0]
         assert isinstance(ties, Ties)
         return ties
+
+    @property
+    def moves_in_plan(self) -> bool:
+        return bool(self.model.free[np.isin(self.model.columns.motion, _IN_PLAN)].any())
 
     @cached_property
     def misses(self) -> Misses:
@@ -134,7 +140,10 @@ def best_resolved(problem: Problem, fit: Fit, may_refine: bool = True) -> Fit:
 
 
 def plainest_fit(problem: Problem, best: Fit) -> Fit:
-    """From the matrices alone, up the tiers: each must be proved better, by a margin that matters."""
+    """From the matrices alone, up the tiers: each must be proved better, by a margin that matters.
+
+    So must any move in plan, since on gentle ground a slide can do the work of a bend in height.
+    """
     trust, model = judged(problem.ties.gaps, best.misses), best.model
     tiers, whole = np.array([kind.tier for kind in model.kinds]), problem.fit(model, trust, sizings=2)
     chosen = None
@@ -145,16 +154,28 @@ def plainest_fit(problem: Problem, best: Fit) -> Fit:
         ):
             chosen = freer
     assert chosen is not None
-    return chosen
+    in_plan = np.zeros(len(tiers), bool)
+    in_plan[model.columns.kind[np.isin(model.columns.motion, _IN_PLAN) & model.free]] = True
+    if in_plan.any():
+        upright = _up_to(problem, chosen, ~in_plan, trust)
+        if not (_beats(chosen, upright, problem, trust, _PROOF_SIGMAS) or _strains(upright, chosen)):
+            chosen = upright
+    return replace(chosen, freest=whole.solved)
 
 
-def _up_to(problem: Problem, whole: Fit, kept: Bool[np.ndarray, " kinds"]) -> Fit:
+def _strains(fit: Fit, other: Fit) -> bool:
+    """Whether it fits the observations that are never held out, such as control, clearly worse."""
+    own, others = (sum((each**2).sum() for each in f.solved.residuals[1:]) for f in (fit, other))
+    return bool(own > others + _STRAINED)
+
+
+def _up_to(problem: Problem, whole: Fit, kept: Bool[np.ndarray, " kinds"], trust: Trust | None = None) -> Fit:
     model = whole.model
     plainer = model.stepped(-model.values * ~kept[model.columns.kind])
     plainer = replace(plainer, found_sizes=model.sizes * kept)
     # What the terms that are left out would explain is now noise, and must not be bought off with a move.
     misses = problem.ties.misses(plainer)
-    return problem.fit(plainer, judged(problem.ties.gaps, Misses(misses, misses)), sizings=0)
+    return problem.fit(plainer, trust or judged(problem.ties.gaps, Misses(misses, misses)), sizings=0)
 
 
 def _beats(fit: Fit, other: Fit, problem: Problem, trust: Trust, sigmas: float) -> bool:

@@ -14,6 +14,7 @@ from pcreg.network.terms import sparse_rows
 from pcreg.registration.match import Match
 from pcreg.transform import Transform
 
+UNKNOWN = 0.1  # in cell sides; a direction with a larger standard deviation counts as undetermined
 _FINEST = 1e-4  # in cell sides; a surer edge would take the system's condition past what float64 can solve
 
 
@@ -42,6 +43,8 @@ class Edges:
         weights = np.where(weights > 1e-11 * weights[:, -1:], weights, 0)
         weights /= 1 + weights * (_FINEST * side[:, None]) ** 2
         source, target = np.array(ends, int).reshape(-1, 2).T
+        sigmas = np.where(weights > 0, weights, np.inf) ** -0.5
+        is_whole = np.array([not match.undetermined.size for match in matches], bool)
         return Edges(
             source,
             target,
@@ -50,8 +53,8 @@ class Edges:
             metric,
             side,
             np.sqrt(weights)[..., None] * (lower @ axes).mT,
-            np.where(weights > 0, weights, np.inf) ** -0.5,
-            np.array([not match.undetermined.size for match in matches], bool),
+            sigmas,
+            is_whole & (sigmas.max(1) < UNKNOWN * side),
         )
 
     def __len__(self) -> int:
@@ -67,6 +70,12 @@ class Edges:
     def less_sure(self, misfit: float) -> "Edges":
         """With their variances multiplied so."""
         return replace(self, root=self.root / np.sqrt(misfit), sigmas=self.sigmas * np.sqrt(misfit))
+
+    def no_surer_than(self, floors: Float[np.ndarray, " m"]) -> "Edges":
+        sigmas = np.hypot(self.sigmas, floors[:, None]) * (self.sigmas > 0)
+        return replace(
+            self, root=self.root * (self.sigmas / np.maximum(sigmas, 1e-300))[..., None], sigmas=sigmas
+        )
 
     def residuals_at(self, poses: Transform) -> Float[np.ndarray, "m 7"]:
         return (self.root @ self.misfits(poses)[..., None])[..., 0]

@@ -9,12 +9,11 @@ from scipy import sparse
 
 from pcreg.geometry.motion import propagate
 from pcreg.network.blocks import Observations
+from pcreg.network.edges import UNKNOWN
 from pcreg.network.model import Model
 from pcreg.network.solver import factorised, linearised
 
-# Standard deviations, in cell sides.
-_UNKNOWN = 0.1  # past this, a direction counts as undetermined
-_FINEST = 0.005  # no observation is believed to be surer, when judging what is determined
+_FINEST = 0.005  # in cell sides: no observation is believed to be surer, when judging what is determined
 
 Degenerate = dict[int, Float[np.ndarray, "7 u"]]  # the undetermined motions, of the bodies that have any
 
@@ -47,7 +46,7 @@ def undetermined(
     alone = np.linalg.inv(own + metrics / side**2) * ~model.held[:, None, None]
     lower = np.linalg.cholesky(metrics)
     variances, axes = np.linalg.eigh(propagate(lower.mT, errors @ errors.mT + alone))
-    unknown = variances > (_UNKNOWN * side) ** 2
+    unknown = variances > (UNKNOWN * side) ** 2
     return {
         body: free @ np.linalg.solve(lower[body].T, axes[body][:, unknown[body]])
         for body in np.flatnonzero(unknown[:, -1]).tolist()

@@ -46,6 +46,9 @@ class Rigid(Term):
     shares: Float[np.ndarray, " bodies"]  # what each body counts for in that movement
     still: Bool[np.ndarray, " bodies"]  # these stay at their start, though other terms may move them
     unseen: Bool[np.ndarray, "bodies 7"]  # nothing measures these, so they follow no other body
+    controlled: tuple[
+        int, ...
+    ] = ()  # groups whose loose motions are errors all the same, against their control
     room: float = 0.0  # for bodies that came in any frames: the size of their priors, which is not refitted
     draws: bool = True  # if not, the prior only damps each step, and biases nothing
 

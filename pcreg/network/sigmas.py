@@ -32,6 +32,15 @@ def sigmas(
     return np.sqrt(np.maximum(misfit * noise + unseen, 0)) * ~model.held
 
 
+def sigmas_beside(kept: Solved, freest: Solved, spots: Spots) -> Float[np.ndarray, " bodies"]:
+    """Of a fit that left out terms: they were not proved, but nor are they known to be nil."""
+    spots = _with_stand_ins(kept.model, spots)
+    squares = ((kept.model.move(spots) - freest.model.move(spots)) ** 2).sum(1)
+    return np.hypot(
+        sigmas(freest, spots), np.sqrt(np.bincount(spots.body, squares) / np.bincount(spots.body))
+    )
+
+
 def height_shares(solved: Solved) -> Float[np.ndarray, " bodies"]:
     """How much of each body's variance is in height. On level ground it may be nearly none."""
     model, equations = solved.model, solved.equations
@@ -63,8 +72,9 @@ def _with_stand_ins(model: Model, given: Spots | None) -> Spots:
 def _variances(
     model: Model, spots: Spots, errors: Samples, axes: Sequence[int] = (0, 1, 2)
 ) -> Float[np.ndarray, " bodies"]:
-    """Each sample first loses the motion of its whole group, where least movement is the datum for that."""
+    """Each sample first loses the motion of its whole group, where least movement is its only datum."""
     rigid, count = model.rigid, len(model.held)
+    floating = rigid.loose * ~np.isin(np.arange(len(rigid.loose)), rigid.controlled)[:, None, None]
     groups, weights = rigid.groups, 1 / np.bincount(spots.body)[spots.body]
     squares, overlaps, metrics = (
         np.zeros(count),
@@ -75,7 +85,7 @@ def _variances(
     for rows in np.split(order, range(size, len(order), size)):
         own, roots = spots[rows], np.sqrt(weights[rows])[:, None]
         bodies, firsts = np.unique(own.body, return_index=True)
-        loose = displacements(own.points - rigid.middles[groups[own.body]]) @ rigid.loose[groups[own.body]]
+        loose = displacements(own.points - rigid.middles[groups[own.body]]) @ floating[groups[own.body]]
         for axis in axes:
             moves, whole = model.slopes(own, np.eye(3)[axis] * roots) @ errors, loose[:, axis] * roots
             squares[bodies] += np.add.reduceat((moves**2).sum(1), firsts)

@@ -106,7 +106,7 @@ def _resized(model: Model, equations: Equations, step: np.ndarray, largest: Size
     bounds = np.minimum(largest, model.largest)
     squares = totals((equations.prior.design @ (model.values + step)) ** 2) * sizes**2
     decided, present = np.maximum(totals(equations.decided), 0), totals(np.ones(free.sum())) > 0
-    expected = (starting_sizes(model, bounds) ** 2 * present).sum(0) / np.maximum(present.sum(0), 1)
+    expected = (starting_sizes(model, largest) ** 2 * present).sum(0) / np.maximum(present.sum(0), 1)
     weight = np.where(sought, belief, 1)
     pooled = (squares.sum(0) + weight * expected) / (decided.sum(0) + weight)
     each = np.where(by_owner, (squares + _POOLED_FREEDOM * pooled) / (decided + _POOLED_FREEDOM), pooled)
@@ -115,5 +115,5 @@ def _resized(model: Model, equations: Equations, step: np.ndarray, largest: Size
     return replace(model, found_sizes=found) if changes.max() > _SAME_SIZE else None
 
 
-def starting_sizes(model: Model, largest: Sizes) -> Sizes:
-    return np.minimum([kind.usual for kind in model.kinds], largest / 3)
+def starting_sizes(model: Model, largest: Sizes | float) -> Sizes:
+    return np.minimum([kind.usual for kind in model.kinds], np.minimum(largest / 2, model.largest))

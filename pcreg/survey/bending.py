@@ -10,12 +10,13 @@ from jaxtyping import Bool, Float, Int
 
 from pcreg.network.adjustment import Adjustment, adjust
 from pcreg.network.choosing import Fit
+from pcreg.network.edges import UNKNOWN
 from pcreg.network.gaps import Gaps, Ties, members, numbered
 from pcreg.network.model import Model
 from pcreg.network.passes import Pass, settle
 from pcreg.network.placement import unmoved
 from pcreg.network.points import ControlPlanes
-from pcreg.network.sigmas import sigmas
+from pcreg.network.sigmas import sigmas_beside
 from pcreg.network.terms import THE_MAP, Spots, Term
 from pcreg.registration.change import ChangeMap
 from pcreg.registration.match import separation
@@ -67,11 +68,15 @@ def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) 
     if fit is None or not (fit.model.bends or lost):
         return tie_to_control(run, replace(matched, notes=notes))
 
-    links = _restated(matched.links, fit, agreed)
+    links, network = _restated(matched.links, fit, agreed), start.network
+    if network.degenerate and fit.moves_in_plan:
+        network = network.with_freedom(np.arange(len(network.linked)), fit.ties)
     return replace(
         start,
         links=links,
-        adjustment=Adjustment(start.network, fit.solved, sigmas(fit.solved, bending.spots)),
+        adjustment=Adjustment(
+            network, fit.solved, sigmas_beside(fit.solved, fit.freest or fit.solved, bending.spots)
+        ),
         separations=_separations(run, links, fit),
         notes=notes,
     )
@@ -103,10 +108,10 @@ def _fitted(run: Run, matched: Solution, bending: Bending, lost: set[Pair]) -> t
         network = network.with_freedom(np.arange(len(network.linked)), first)
         model = replace(model, rigid=model.rigid.unseen_in(network.degenerate))
         start = replace(start, adjustment=replace(start.adjustment, network=network))
-    # A match stays where too little flat ground was found to take its place.
+    # Where gaps take a match's place, it stays only to hold a gross offset that flat ground cannot see.
     tied = {pair for pair, rows in _by_pair(first.gaps).items() if len(rows) >= _FEWEST_GAPS}
-    untied = [(min(ends), max(ends)) not in tied for ends in np.c_[edges.source, edges.target].tolist()]
-    others = edges[np.array(untied, bool)], control, sightings
+    is_tied = [(min(ends), max(ends)) in tied for ends in np.c_[edges.source, edges.target].tolist()]
+    others = edges.no_surer_than(UNKNOWN * edges.side * is_tied), control, sightings
     return start, settle(model, passes, others, partial(run.runner.progress, "Fitting"))
 
 

@@ -36,7 +36,7 @@ def adjusted(flown):
     def measure(sizes, slack, model):
         visits = find_visits(model.move(spots_of(flown)), flown.times, spots_of(flown).body, GRID.region_side)
         grids = [measure_cells(visits, across) for across in GRID.divisions(sizes)]
-        return on_stable_ground(summed_up(grids, slack * GRID.cell), model)
+        return on_stable_ground(summed_up(grids, slack * GRID.cell, slack / 20), model)
 
     each = [flown[flown.lines == number][::20] for number in np.unique(flown.lines)]
     centres = np.array([own.points.mean(0) for own in each])
@@ -119,7 +119,7 @@ def test_the_looks_fore_and_aft_are_separate_visits_with_their_own_gap():
     flat, visit = random.uniform(0, 8, (1200, 2)), np.arange(1200) % 3
     heights = 0.5 * flat[:, 0] + np.array([0, 0.04, 0.1])[visit] + random.normal(0, 0.002, 1200)
     visits = find_visits(np.c_[flat, heights], np.array([10.0, 13, 600])[visit], visit // 2, 8.0)
-    gaps = summed_up([measure_cells(visits, 3)], 1.0)
+    gaps = summed_up([measure_cells(visits, 3)], 1.0, 1e-6)
     np.testing.assert_allclose(gaps.times, [[10, 13], [10, 600], [13, 600]])
     np.testing.assert_allclose(gaps.direction, np.tile([-1, 0, 2], (3, 1)) / np.sqrt(5), atol=0.002)
     np.testing.assert_allclose(gaps.gap * np.sqrt(1.25), [-0.04, -0.1, -0.06], atol=0.001)

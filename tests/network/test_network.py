@@ -119,7 +119,7 @@ def test_a_free_network_moves_as_little_as_it_can():
     def movement(poses):
         return (lengths(as_motion(poses, grid.centres), grid.metrics) ** 2).sum()
 
-    for nudge in np.r_[np.eye(7)[:6], -np.eye(7)[:6]] * [1e-3, 1e-3, 1e-3, 1e-4, 1e-4, 1e-4, 0]:
+    for nudge in np.r_[np.eye(7)[:6], -np.eye(7)[:6]] * [1e-3, 1e-3, 1e-3, 5e-4, 5e-4, 5e-4, 0]:
         assert movement(as_transform(nudge, grid.centres.mean(0)) @ poses) > movement(poses)
     assert grid.errors(poses[0].inverse() @ poses).max() < 0.03
 

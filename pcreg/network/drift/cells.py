@@ -18,7 +18,6 @@ _LEAST_FREEDOM = 3  # points beyond those that the plane takes
 _THICKEST, _NARROWEST = 0.05, 0.1  # a flat cell's RMS extents, in cell sides
 _BORROWED_FREEDOM = 4  # a few points may look smooth by luck, so each cell borrows from the typical one
 _FINEST = 2e-4  # in cell sides: the least noise that a surface is taken to have
-_LEVEL_SIGMAS, _LEVEL_SLOPE = 3.5, 0.02  # a slope within either may be noise, and says nothing of position
 PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
@@ -101,7 +100,6 @@ def measure_cells(visits: Visits, across: int) -> Cells:
     normal, noise = planes.normal[plane], planes.variance[plane]
     lever = np.einsum("ni,nij,nj->n", apart, planes.tilt_cofactor[plane], apart)
     tilt_variance = noise / planes.narrower[plane]
-    level = (normal[:, :2] ** 2).sum(1) < np.maximum(_LEVEL_SIGMAS**2 * tilt_variance, _LEVEL_SLOPE**2)
 
     ends = np.c_[first, second]
     region, middle = visits.region[visit[first]], (mean[:, first] + mean[:, second]) / 2
@@ -112,12 +110,12 @@ def measure_cells(visits: Visits, across: int) -> Cells:
         visits.line[visit[ends]],
         np.bincount(part, visits.times)[ends] / count[ends],
         position,
-        np.where(level[:, None], [0, 0, 1], normal),
+        normal,
         (apart * normal).sum(1) * size,
         noise * ((1 / count[ends]).sum(1) + lever) * size**2,
         count[ends].sum(1) / totals[cell[first]],
     )
-    return Cells(gaps, visit[ends], tilt_variance * ~level)
+    return Cells(gaps, visit[ends], tilt_variance)
 
 
 def _pairs(parts: Int[np.ndarray, " k"], cell: Int[np.ndarray, " parts"]) -> Int[np.ndarray, "2 n"]:

@@ -18,7 +18,7 @@ class Grid(NamedTuple):
     region_side: float
     regions: int  # across a square
     stride: int = 1  # only every so many regions are measured, each way
-    may_tilt: bool = False  # whether a gap may change across a region
+    tilt: float = 0.0  # how steeply a gap may change across a region, however well the bodies are placed
 
     @staticmethod
     def of(density: float, metre: float) -> "Grid":

@@ -29,6 +29,8 @@ _MOST_SQUARE_POINTS = 1_500_000
 # Each grid's cells, in usual cell sizes. One grid finds the bodies; several sizes use all the flat ground.
 _ROUGH_GRIDS, _FINE_GRIDS = (1.0,), (1.0, 0.8, 1.2)
 _ROUGH_SLACK, _FINE_SLACK = 0.2, 0.008  # in cell sizes: how far apart the bodies may still lie
+_TILT_OF_SLACK = 0.3  # how much of that may build up across one region
+_DOME_TILT = 0.05
 
 Square = tuple[int, int]
 
@@ -66,7 +68,7 @@ class Squares:
     def sampled(self, area: float) -> "Squares":
         """For a slow bend in space: with about one region to this area, or more."""
         stride = max(1, int(area**0.5 / self.grid.region_side))
-        return replace(self, grid=self.grid._replace(stride=stride, may_tilt=True))
+        return replace(self, grid=self.grid._replace(stride=stride, tilt=_DOME_TILT))
 
     def passes(self) -> list[Pass]:
         return [
@@ -124,7 +126,8 @@ class _Square:
         del parts
         visits = find_visits(points, times, bodies, self.grid.region_side)
         grids = [measure_cells(visits, across) for across in self.grid.divisions(self.grids)]
-        workspace.save(key, summed_up(grids, self.slack).as_record(""))
+        tilt = max(self.grid.tilt, _TILT_OF_SLACK * self.slack / self.grid.region_side)
+        workspace.save(key, summed_up(grids, self.slack, tilt).as_record(""))
 
     def _corrected(self, placed: _Placed, workspace: Workspace) -> tuple[Points, Float[np.ndarray, " n"]]:
         """A body with no times stands still, at time 0."""

@@ -1,7 +1,7 @@
 """Choose the pairs of bodies that overlap, and match them in batches."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
 
@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from pcreg.errors import InputError
 from pcreg.geometry.models import matching_model
+from pcreg.network.sliding import information_without_slides
 from pcreg.registration.coarse import search
 from pcreg.registration.driver import Job, points_at_once, run, takes_batches
 from pcreg.registration.fine import Surface, match
@@ -171,7 +172,8 @@ def _match_batch(
             found = yield from match(source, target, pair.start, pair.model, thorough=True)
         if found.status == Status.TOO_FEW_POINTS and not pair.coarse:
             found = Match(Status.NO_OVERLAP)
-        workspace.save(key, as_record(found))
+        found = found.fetched()
+        workspace.save(key, as_record(replace(found, information=information_without_slides(found))))
 
     run((job(*entry) for entry in batch), engine, threads=False)
 
