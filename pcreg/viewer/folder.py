@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,8 +11,10 @@ import numpy as np
 from pcreg import io
 from pcreg.errors import InputError, PcregWarning
 from pcreg.io.alignment import Alignment, StoredFile, load_alignment
+from pcreg.io.formats.mesh import is_mesh
 from pcreg.report.words import counted
 from pcreg.survey.quality.record import stored_cell
+from pcreg.survey.reading.roles import needs_projecting
 from pcreg.viewer.marks import stored_marks
 from pcreg.viewer.models import with_models
 from pcreg.viewer.scene import Piece, Scene, build_scene
@@ -35,17 +38,27 @@ class Folder:
     def scene(self) -> Scene:
         bodies, files = self.alignment.bodies, self.alignment.files
         solved = {body.file: number for number, body in enumerate(bodies) if body.correction}
-        clouds = [file for file in files if solved.keys() & {file.name, None} and not io.is_raster(file.path)]
+        shown = [file for file in files if solved.keys() & {file.name, None}]
+        held = {body.file for body in bodies if body.status == "fixed"}
+        frame = self._frame([file for file in shown if file.name not in held])
+        references = [file for file in shown if file.name in held and _is_reference(file, frame)]
+        clouds = [file for file in shown if file not in references]
         if not clouds:
             raise InputError("nothing was aligned, so there is nothing to show; report.html says why")
-        models = {
-            solved[file.name]: file.path
-            for file in files
-            if file.name in solved and io.is_raster(file.path) and file.path.is_file()
-        }
-        pieces, cell = with_models(self._pieces(clouds), models), stored_cell(self.alignment.path.parent)
+        models = {solved[file.name]: file.path for file in references if file.path.is_file()}
+        pieces, cell = (
+            with_models(self._pieces(clouds), models, frame),
+            stored_cell(self.alignment.path.parent),
+        )
         scene = build_scene(pieces, [body.name for body in bodies], self.alignment.unit, cell)
         return scene.with_marks(stored_marks(self.alignment))
+
+    def _frame(self, files: list[StoredFile]) -> io.Description | None:
+        """That of the first which can be read, unless the run projected nothing."""
+        for file in [] if self.alignment.options.get("same_crs") else files:
+            with suppress(InputError):
+                return io.describe(_shown_path(file), self.alignment.options.get("unit"))
+        return None
 
     def _pieces(self, files: list[StoredFile]) -> Iterator[Piece]:
         faults, read_any = [], False
@@ -62,8 +75,7 @@ class Folder:
             warnings.warn(message, PcregWarning, stacklevel=2)
 
     def _pieces_of(self, file: StoredFile) -> Iterator[Piece]:
-        # The written tile comes first: it is what will be delivered, and the input may have changed since.
-        path = file.output if file.output and file.output.is_file() else file.path
+        path = _shown_path(file)
         metres = io.describe(path, self.alignment.options.get("unit")).metres
         for chunk in (self.alignment.timed(file, chunk) for chunk in io.stream(path)):
             owner = np.where(chunk.usable, self.alignment.owners(file, chunk), -1)
@@ -78,3 +90,16 @@ class Folder:
                     before, after = read, correction.move(read, *known)
                 stretch = metres / metres[0]
                 yield Piece(before * stretch, after * stretch, np.full(len(read), number))
+
+
+def _shown_path(file: StoredFile) -> Path:
+    """The written tile comes first: it is what will be delivered, and the input may have changed since."""
+    return file.output if file.output and file.output.is_file() else file.path
+
+
+def _is_reference(file: StoredFile, frame: io.Description | None) -> bool:
+    if file.output is None:
+        with suppress(InputError):
+            is_model = io.is_raster(file.path) or is_mesh(file.path)
+            return is_model or (frame is not None and needs_projecting(io.describe(file.path), frame))
+    return False

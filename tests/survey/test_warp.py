@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 from scipy import sparse
@@ -16,6 +17,7 @@ from pcreg.correction.warp import Lattice, Warp
 from pcreg.demo.simulate import CRS, ORIGIN
 from pcreg.network.terms import Spots
 from pcreg.network.warp import Warps
+from pcreg.viewer.folder import Folder
 
 SIDE, PIT = 200, np.array([130, 70])
 
@@ -185,3 +187,27 @@ def test_every_format_is_warped_and_can_be_put_back(tmp_path, name):
     back = io.write_moved(bent, tmp_path / "back" / name, io.Motion([correction.inverse()])).path
     np.testing.assert_allclose(pcreg.read(bent).points, points + warp.shifts(points), atol=0.002)
     np.testing.assert_allclose(pcreg.read(back).points, points, atol=0.003)
+
+
+def test_a_model_on_a_reference_in_degrees_is_unbent_mapped_and_shown(tmp_path):
+    to_map = pyproj.Transformer.from_crs(4326, CRS, always_xy=True)
+    west, north = to_map.transform(ORIGIN[0] - 10, ORIGIN[1] + SIDE + 10, direction="INVERSE")
+    place = rasterio.Affine(1.5e-5, 0, west, 0, -1e-5, north)
+    x, y = to_map.transform(*(place @ (np.indices((200, 200))[::-1] + 0.5)))
+    with rasterio.open(
+        tmp_path / "old.tif", "w", "GTiff", 200, 200, 1, "EPSG:4326", place, "float32"
+    ) as file:
+        file.write(hills(x - ORIGIN[0], y - ORIGIN[1]), 1)
+    new, out = model(tmp_path / "new.tif", domed(hills)), tmp_path / "out"
+    survey = pcreg.align(new, out, fixed=tmp_path / "old.tif", warp=True)
+    assert (rms(misses(out / "tiles/new.tif", hills)[0]) < 0.01, "UTM zone" in survey.notes[0]) == (
+        True,
+        True,
+    )
+    with rasterio.open(out / "difference.tif") as file:
+        assert (file.crs, rms(file.read(1, masked=True).compressed()) < 0.01) == (
+            rasterio.CRS.from_user_input(CRS),
+            True,
+        )
+    before, after = np.nanmedian(Folder.read(out).scene().residual, 1)
+    assert (before > 0.1, after < 0.01) == (True, True)

@@ -48,7 +48,7 @@ def assign_roles(
     projected = {
         path
         for path in held
-        if frame and not options.same_crs and _needs_projecting(descriptions[path], frame)
+        if frame and not options.same_crs and needs_projecting(descriptions[path], frame)
     }
     references = projected | {path for path in held if path in rasters or is_mesh(path) or is_ept(path)}
     # A fixed COPC among the tiles is delivered with them, unless it dwarfs them all.
@@ -71,7 +71,7 @@ def _without_crs(description: io.Description) -> io.Description:
     return replace(description, crs=None, crs_name=None)
 
 
-def _needs_projecting(own: io.Description, frame: io.Description) -> bool:
+def needs_projecting(own: io.Description, frame: io.Description) -> bool:
     if own.crs == frame.crs or frame.geographic or not (is_mapped(own) and is_mapped(frame)):
         return False
     with suppress(InputError):
