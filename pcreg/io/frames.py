@@ -98,7 +98,8 @@ def require_one_frame(descriptions: Mapping[str, Description], same_crs: bool = 
     for name, description in descriptions.items():
         if description.geographic:
             known = description.crs_name or "by its header or its values; if it is not, give --unit"
-            tool = "gdalwarp" if description.raster else "PDAL's filters.reprojection"
+            is_raster = description.raster or name.lower().endswith((".tif", ".tiff"))
+            tool = "gdalwarp" if is_raster else "PDAL's filters.reprojection"
             raise InputError(
                 f"{name} is in degrees of longitude and latitude ({known}), and alignment needs lengths; "
                 f"reproject it first, for example to its UTM zone with {tool}"

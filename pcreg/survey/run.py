@@ -205,7 +205,7 @@ def _refuse_early(
 
 
 def _nothing_to_hold(name: str, cause: str) -> InputError:
-    return InputError(f"the fixed {name} cannot be read, so there is nothing to align the others to: {cause}")
+    return InputError(f"the fixed {name} cannot be used, so there is nothing to align the others to: {cause}")
 
 
 def _read(

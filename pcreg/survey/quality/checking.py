@@ -126,6 +126,7 @@ def write_results(
         "notes": (*run.doubts, *run.notes, *notes),
     }
     options = {name: getattr(run.options, name) for name in _OWN_OPTIONS}
+    options["fixed"] = run.inputs.fixed  # by name: a client has no use for the surveyor's folders
     write_rasters(found, frame.crs, frame.unit, run.out, run.runner.workspace)
     write_record(
         found, run.out, **about, **change, options=options, control=[asdict(point) for point in points]
