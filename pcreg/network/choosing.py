@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcreg.network.blocks import Observations
-from pcreg.network.equations import Evidence
 from pcreg.network.gaps import Ties, numbered
 from pcreg.network.model import Model, Sizes
-from pcreg.network.solver import Solved, solve, starting_sizes
+from pcreg.network.solver import Solved, resized, solve, starting_sizes
 from pcreg.network.terms import Term
 from pcreg.network.trust import Misses, Trust, judged
 
@@ -64,10 +63,14 @@ class Problem:
         bounded = [kind.bounded for kind in model.kinds]
         return np.where(bounded, _LARGEST_GAPS * self._widths[sideways].T, np.inf)
 
-    def fit(self, model: Model, trust: Trust, sizings: int = 1, evidence: Evidence | None = None) -> "Fit":
-        observations, largest = [self.ties.weighted(trust.weight), *self.others], self.largest(model)
-        model = replace(model, found_sizes=np.minimum(model.sizes, largest))
-        return Fit(solve(model, observations, steps=1, sizings=sizings, largest=largest, evidence=evidence))
+    def fit(self, model: Model, trust: Trust) -> "Fit":
+        observations = [self.ties.weighted(trust.weight), *self.others]
+        model = replace(model, found_sizes=np.minimum(model.sizes, self.largest(model)))
+        return Fit(solve(model, observations, steps=1, sizings=0))
+
+    def resized(self, fit: "Fit") -> Model:
+        """For the next fit to start from. So each factorisation serves both the weights and the sizes."""
+        return resized(fit.model, fit.solved.equations, 0.0, self.largest(fit.model)) or fit.model
 
     def started(self, model: Model) -> Model:
         """With its bends' priors at sizes that suit the gaps."""
@@ -111,15 +114,16 @@ def weighed_fit(problem: Problem, model: Model, trust: Trust | None = None) -> F
     trust = trust or judged(gaps, Misses(misses, misses))
     for _ in range(_MOST_WEIGHINGS):
         fit = problem.fit(model, trust)
-        model, earlier, trust = fit.model, trust, judged(gaps, fit.misses)
+        model, earlier, trust = problem.resized(fit), trust, judged(gaps, fit.misses)
         if np.quantile(np.abs(np.log(trust.variance / earlier.variance)), 0.9) < _SAME_WEIGHTS:
             break
     return fit
 
 
-def best_resolved(problem: Problem, fit: Fit, may_refine: bool = True) -> Fit:
+def best_resolved(problem: Problem, fit: Fit) -> Fit:
     """Make each term finer while that predicts better; or else coarser, until that predicts worse."""
     trust = judged(problem.ties.gaps, fit.misses)
+    fit = problem.fit(problem.resized(fit), trust)  # with the same weights and sizes as its rivals
 
     def trial(number: int, term: Term) -> Fit:
         others = (*fit.model.others[:number], term, *fit.model.others[number + 1 :])
@@ -127,7 +131,7 @@ def best_resolved(problem: Problem, fit: Fit, may_refine: bool = True) -> Fit:
 
     for number in range(len(fit.model.others)):
         first = fit
-        while may_refine and (term := fit.model.others[number].finer()) is not None:
+        while (term := fit.model.others[number].finer()) is not None:
             if not _beats(finer := trial(number, term), fit, problem, trust, _FINER_SIGMAS):
                 break
             fit = finer
@@ -144,8 +148,8 @@ def plainest_fit(problem: Problem, best: Fit) -> Fit:
 
     So must any move in plan, since on gentle ground a slide can do the work of a bend in height.
     """
-    trust, model = judged(problem.ties.gaps, best.misses), best.model
-    tiers, whole = np.array([kind.tier for kind in model.kinds]), problem.fit(model, trust, sizings=2)
+    trust, model = judged(problem.ties.gaps, best.misses), problem.resized(best)
+    tiers, whole = np.array([kind.tier for kind in model.kinds]), problem.fit(model, trust)
     chosen = None
     for tier in np.unique(tiers):
         freer = whole if tier == tiers.max() else _up_to(problem, whole, tiers <= tier)
@@ -175,7 +179,7 @@ def _up_to(problem: Problem, whole: Fit, kept: Bool[np.ndarray, " kinds"], trust
     plainer = replace(plainer, found_sizes=model.sizes * kept)
     # What the terms that are left out would explain is now noise, and must not be bought off with a move.
     misses = problem.ties.misses(plainer)
-    return problem.fit(plainer, trust or judged(problem.ties.gaps, Misses(misses, misses)), sizings=0)
+    return problem.fit(plainer, trust or judged(problem.ties.gaps, Misses(misses, misses)))
 
 
 def _beats(fit: Fit, other: Fit, problem: Problem, trust: Trust, sigmas: float) -> bool:

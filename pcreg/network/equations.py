@@ -15,6 +15,8 @@ Samples = Float[np.ndarray, "unknowns k"]  # their outer products sum to a covar
 # Up to this many rows, each is probed by itself. Past it, random probes give sigmas to about 7%.
 _EXACT_ROWS, _PROBES = 1500, 96
 _EXACT_PRIORS, _PRIOR_PROBES = 128, 16  # likewise for the priors' sizes, which need far less precision
+_FOLD_ITERATIONS = 10  # all but a few lone gaps are then predicted to a small share of their noise
+_PROBES_AT_ONCE = 16
 
 
 class Evidence:
@@ -75,7 +77,8 @@ class Equations:
             return factor.normal @ columns - np.stack(lost, 1)
 
         loads = self._load(residuals, values)[self._free, None] + own
-        steps[self._free] = conjugate_gradients(times, factor.nearly_solve, loads, np.zeros_like(loads))
+        most = _FOLD_ITERATIONS if factor.is_exact else None
+        steps[self._free] = conjugate_gradients(times, factor.nearly_solve, loads, most)
         return steps
 
     @cached_property
@@ -91,7 +94,8 @@ class Equations:
     @cached_property
     def errors_from_noise(self) -> Samples:
         """With `errors_from_priors`, these make up the covariance of the unknowns."""
-        return self.solve(self.evidence.design.T @ self._noise)
+        batches = np.split(self._noise, range(_PROBES_AT_ONCE, self._noise.shape[1], _PROBES_AT_ONCE), 1)
+        return self.solve(np.hstack([self.evidence.design.T @ each.astype(float) for each in batches]))
 
     @cached_property
     def errors_from_priors(self) -> Samples:
@@ -142,4 +146,5 @@ def _probes(rows: int, exact: int, count: int) -> Float[np.ndarray, "rows k"]:
     """Errors whose outer products sum to the identity, or nearly so."""
     if rows <= exact:
         return np.eye(rows, max(rows, 1))
-    return np.random.default_rng([count, rows]).choice([-1, 1], (rows, count)) / np.sqrt(count)
+    signs = 2 * np.random.default_rng([count, rows]).integers(2, size=(rows, count), dtype=np.int8) - 1
+    return signs * np.float32(count**-0.5)

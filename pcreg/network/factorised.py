@@ -16,9 +16,10 @@ Loads = Float[np.ndarray, "n k"]
 _DENSE_SHARE, _MOST_DENSE = 0.04, 6000
 # In multiplications. A factorisation is afforded while its cost grows only as the unknowns do.
 _WORK, _WORK_AN_UNKNOWN = 2e10, 1.5e6
+_FEW_ENTRIES = 4e6  # a matrix with fewer is not worth the asking
 _WIDE_ROW = 4  # times the usual row's entries: such an unknown, as a line's shift, is eliminated last
 _MOST_IN_A_PART = 8000
-_MOST_ITERATIONS, _CLOSE_ENOUGH = 1000, 0.01  # the second is a sum of squares, in sigmas
+_MOST_ITERATIONS, _CLOSE_ENOUGH = 1000, 1e-5  # the second is the share of a sum of squares that may be left
 
 
 class Factorised:
@@ -38,7 +39,11 @@ class Factorised:
         if owners is not None and size <= _MOST_DENSE and normal.nnz > _DENSE_SHARE * size**2:
             self._dense = linalg.cho_factor(scaled.toarray(), overwrite_a=True, check_finite=False)
             return
-        if owners is not None and size > _MOST_DENSE and _work(normal) > _WORK + _WORK_AN_UNKNOWN * size:
+        if (
+            owners is not None
+            and normal.nnz > _FEW_ENTRIES
+            and _work(normal) > _WORK + _WORK_AN_UNKNOWN * size
+        ):
             parts, self.is_exact = _parts(owners), False
             inner = parts[rows] == parts[normal.indices]
             scaled = sparse.csc_array((values[inner], (rows[inner], normal.indices[inner])), normal.shape)
@@ -52,7 +57,7 @@ class Factorised:
     def solve(self, loads: Loads) -> Loads:
         if self.is_exact:
             return self.nearly_solve(loads)
-        return conjugate_gradients(lambda x: self.normal @ x, self.nearly_solve, loads, np.zeros_like(loads))
+        return conjugate_gradients(lambda x: self.normal @ x, self.nearly_solve, loads)
 
     def inverse_at(
         self, rows: Int[np.ndarray, " m"], columns: Int[np.ndarray, " m"]
@@ -82,14 +87,18 @@ def _parts(owners: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
 
 
 def conjugate_gradients(
-    times: Callable[[Loads], Loads], nearly_solve: Callable[[Loads], Loads], loads: Loads, start: Loads
+    times: Callable[[Loads], Loads],
+    nearly_solve: Callable[[Loads], Loads],
+    loads: Loads,
+    most: int | None = None,
 ) -> Loads:
     """One system a column, all at once, which SciPy's `cg` cannot do."""
-    values, left = start, loads - times(start)
+    values, left = np.zeros_like(loads), loads
     direction = nearly_solve(left)
     size = (left * direction).sum(0)
-    for _ in range(_MOST_ITERATIONS):
-        if size.max() < _CLOSE_ENOUGH:
+    enough = _CLOSE_ENOUGH * size + 1e-300
+    for _ in range(most or _MOST_ITERATIONS):
+        if (size < enough).all():
             break
         pushed = times(direction)
         length = size / ((direction * pushed).sum(0) + 1e-300)

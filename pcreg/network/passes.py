@@ -11,7 +11,6 @@ from pcreg.network.gaps import Ties
 from pcreg.network.model import Model
 
 _MOST_REPEATS = 6
-_SETTLED = 0.02  # cell sizes. After a smaller change than this, the cells hold the right points
 
 
 class Pass(NamedTuple):
@@ -19,6 +18,7 @@ class Pass(NamedTuple):
 
     measure: Callable[[Model], Ties]
     cell: float
+    settled: float = 0.02  # cell sizes. After a smaller change than this, the cells hold the right points
 
 
 def settle(
@@ -32,7 +32,7 @@ def settle(
     `others` are the observations besides the gaps. The terms that the fit does not keep have values of 0.
     """
     start, fit = model, None
-    for number, (measure, cell) in enumerate(passes):
+    for number, (measure, cell, settled) in enumerate(passes):
         is_last = number == len(passes) - 1
         for _ in range(1 if is_last else _MOST_REPEATS):
             progress(number, len(passes) + 1)
@@ -40,14 +40,12 @@ def settle(
                 return None
             problem, is_first = Problem(ties, others, start), fit is None
             fit = weighed_fit(problem, problem.started(model) if is_first else model)
-            if is_first or is_last:
-                # Finer terms must wait: they would follow the errors of cells that are still far apart.
-                fit = best_resolved(problem, fit, may_refine=is_last)
-            model = fit.model
-            if np.quantile(np.abs(fit.misses.seen - ties.gaps.gap), 0.99) < _SETTLED * cell:
+            model = problem.resized(fit)
+            if np.quantile(np.abs(fit.misses.seen - ties.gaps.gap), 0.99) < settled * cell:
                 break
     assert fit is not None
     progress(len(passes), len(passes) + 1)
-    fit = plainest_fit(problem, fit)
+    # Only now, or finer terms would follow the errors of cells that were still far apart.
+    fit = plainest_fit(problem, best_resolved(problem, fit))
     progress(len(passes) + 1, len(passes) + 1)
     return fit

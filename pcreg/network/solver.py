@@ -46,23 +46,20 @@ def solve(
     *,
     steps: int = _MOST_STEPS,
     sizings: int = _MOST_SIZINGS,
-    largest: Sizes | float = np.inf,
-    evidence: Evidence | None = None,
     exact: bool = False,
 ) -> Solved:
-    """Take up to `steps` steps, and refit the priors' sizes up to `sizings` times, to at most `largest`.
+    """Take up to `steps` steps, and refit the priors' sizes up to `sizings` times.
 
-    `evidence` is the observations as already linearised near this model. `exact` linearises at every step,
-    and never solves by parts.
+    `exact` linearises at every step, and never solves by parts.
     """
-    evidence, anchor = evidence or linearised(model, observations), model.poses.rotation
+    evidence, anchor = linearised(model, observations), model.poses.rotation
     equations, last = factorised(model, evidence, exact), np.inf
     radius = float(np.median(np.sqrt(model.rigid.map_metrics[:, 6, 6])))
     for _ in range(steps):
         residuals = [each.residuals(model) for each in observations]
         step = equations.step(residuals, model.values)
-        while sizings and (resized := _resized(model, equations, step, largest)) is not None:
-            model, sizings = resized, sizings - 1
+        while sizings and (likelier := resized(model, equations, step)) is not None:
+            model, sizings = likelier, sizings - 1
             equations = factorised(model, evidence, exact)
             step = equations.step(residuals, model.values)
         reach = max(term.reach(own) for term, own in model.parts(step))
@@ -89,7 +86,9 @@ def _advanced(
     return moved
 
 
-def _resized(model: Model, equations: Equations, step: np.ndarray, largest: Sizes | float) -> Model | None:
+def resized(
+    model: Model, equations: Equations, step: np.ndarray | float, largest: Sizes | float = np.inf
+) -> Model | None:
     """One of MacKay's (1992) steps toward the likeliest sizes; None if they are about that already.
 
     A kind's variance becomes its sum of squares, over the number of its unknowns that the data decide.

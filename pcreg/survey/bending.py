@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -42,6 +42,7 @@ class Bending(NamedTuple):
     spots: Spots  # an even sample of the bodies that may bend, in their own frames
     in_words: Callable[[Model | None], str]  # what was found; None if there was nothing to measure
     tests_control: bool = False  # whether control is held out in turn, as it must be to prove a bend alone
+    doubts: Sequence[str] = ()
 
 
 def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) -> Solution:
@@ -61,12 +62,15 @@ def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) 
         if fit is None or lost <= agreed:
             break
         lost &= agreed
-    notes = (*matched.notes, bending.in_words(fit.model if fit else None))
+    found: dict[str, Any] = {
+        "notes": (*matched.notes, bending.in_words(fit.model if fit else None)),
+        "doubts": (*matched.doubts, *bending.doubts),
+    }
     if fit is not None:
-        self_tied = frozenset(one for one, other in agreed if one == other)
-        matched, start = (replace(each, self_tied=self_tied, bending=fit.solved) for each in (matched, start))
+        found["bending"] = fit.solved
+        found["self_tied"] = frozenset(one for one, other in _tied(fit.ties.gaps) if one == other)
     if fit is None or not (fit.model.bends or lost):
-        return tie_to_control(run, replace(matched, notes=notes))
+        return tie_to_control(run, replace(matched, **found))
 
     links, network = _restated(matched.links, fit, agreed), start.network
     if network.degenerate and fit.moves_in_plan:
@@ -78,7 +82,7 @@ def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) 
             network, fit.solved, sigmas_beside(fit.solved, fit.freest or fit.solved, bending.spots)
         ),
         separations=_separations(run, links, fit),
-        notes=notes,
+        **found,
     )
 
 
@@ -109,7 +113,7 @@ def _fitted(run: Run, matched: Solution, bending: Bending, lost: set[Pair]) -> t
         model = replace(model, rigid=model.rigid.unseen_in(network.degenerate))
         start = replace(start, adjustment=replace(start.adjustment, network=network))
     # Where gaps take a match's place, it stays only to hold a gross offset that flat ground cannot see.
-    tied = {pair for pair, rows in _by_pair(first.gaps).items() if len(rows) >= _FEWEST_GAPS}
+    tied = _tied(first.gaps)
     is_tied = [(min(ends), max(ends)) in tied for ends in np.c_[edges.source, edges.target].tolist()]
     others = edges.no_surer_than(UNKNOWN * edges.side * is_tied), control, sightings
     return start, settle(model, passes, others, partial(run.runner.progress, "Fitting"))
@@ -149,6 +153,10 @@ def _by_pair(gaps: Gaps) -> dict[Pair, Int[np.ndarray, " k"]]:
     pair = numbered(*ends.T)
     rows = np.split(np.argsort(pair, kind="stable"), np.bincount(pair).cumsum()[:-1])
     return {(int(ends[own[0], 0]), int(ends[own[0], 1])): own for own in rows if len(own)}
+
+
+def _tied(gaps: Gaps) -> set[Pair]:
+    return {pair for pair, rows in _by_pair(gaps).items() if len(rows) >= _FEWEST_GAPS}
 
 
 def _agreed(fit: Fit, metre: float) -> set[Pair]:

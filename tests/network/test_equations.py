@@ -57,8 +57,9 @@ def test_a_saving_is_what_leaving_the_observation_out_saves():
 
 @pytest.mark.parametrize("by_parts", [False, True])
 def test_each_fold_left_out_gives_the_fit_that_never_saw_it(by_parts, monkeypatch):
-    monkeypatch.setattr(factorised, "_CLOSE_ENOUGH", 1e-16)
-    for limit in ("_MOST_DENSE", "_WORK", "_WORK_AN_UNKNOWN") * by_parts:
+    monkeypatch.setattr(factorised, "_CLOSE_ENOUGH", 1e-20)
+    monkeypatch.setattr("pcreg.network.equations._FOLD_ITERATIONS", 100)
+    for limit in ("_MOST_DENSE", "_FEW_ENTRIES", "_WORK", "_WORK_AN_UNKNOWN") * by_parts:
         monkeypatch.setattr(factorised, limit, 0)
     equations, free, design, residuals = problem(1, 0.7, np.arange(WIDTH) // 10)
     assert equations.step([residuals], np.zeros(WIDTH))[free] == pytest.approx(

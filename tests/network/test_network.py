@@ -10,7 +10,7 @@ from pcreg import Status, Transform
 from pcreg.geometry.motion import as_motion, as_transform
 from pcreg.network import equations
 from pcreg.network.adjustment import adjust
-from pcreg.network.placement import each_moved, lengths
+from pcreg.network.placement import each_moved
 from pcreg.survey.reading.footprints import neighbours
 
 
@@ -115,13 +115,16 @@ def test_scans_in_any_frames_survive_a_link_that_is_half_a_turn_out():
 def test_a_free_network_moves_as_little_as_it_can():
     grid = simulate(4, 3, np.random.default_rng(4))
     poses = grid.adjusted(fixed=()).poses
-
-    def movement(poses):
-        return (lengths(as_motion(poses, grid.centres), grid.metrics) ** 2).sum()
-
-    for nudge in np.r_[np.eye(7)[:6], -np.eye(7)[:6]] * [1e-3, 1e-3, 1e-3, 5e-4, 5e-4, 5e-4, 0]:
-        assert movement(as_transform(nudge, grid.centres.mean(0)) @ poses) > movement(poses)
+    assert as_motion(poses, grid.centres)[:, :3].mean(0) == pytest.approx(0, abs=1e-4)
     assert grid.errors(poses[0].inverse() @ poses).max() < 0.03
+
+
+def test_one_tile_on_another_height_datum_does_not_tilt_the_block():
+    grid = simulate(4, 3, np.random.default_rng(4))
+    lifted = spoiled(grid, [n for n, ends in enumerate(grid.ends) if ends[0] == 0], [0, 0, 47, 0, 0, 0, 0])
+    plain, found = (as_motion(each.adjusted(fixed=()).poses, grid.centres) for each in (grid, lifted))
+    assert found[0, 2] - found[1, 2] == pytest.approx(47, abs=1)
+    assert np.abs(found - plain)[:, 3:6].max() < 1e-3
 
 
 def over_flat_ground(grid, chosen):

@@ -26,9 +26,11 @@ from pcreg.survey.running.workspace import Workspace, digest
 from pcreg.transform import Transform
 
 _MOST_SQUARE_POINTS = 1_500_000
+_MOST_REGIONS = 1_000_000  # their gaps take a few gigabytes; of more, an even sample is measured
 # Each grid's cells, in usual cell sizes. One grid finds the bodies; several sizes use all the flat ground.
 _ROUGH_GRIDS, _FINE_GRIDS = (1.0,), (1.0, 0.8, 1.2)
 _ROUGH_SLACK, _FINE_SLACK = 0.2, 0.008  # in cell sizes: how far apart the bodies may still lie
+_SETTLED = 0.25  # in cell sizes: a pass that moves them less leaves them within the fine slack
 _TILT_OF_SLACK = 0.3  # how much of that may build up across one region
 _DOME_TILT = 0.05
 
@@ -63,16 +65,17 @@ class Squares:
         shared = {
             at: own for at, own in sorted(pieces.items()) if len(own) > 1 and not run.fixed[list(own)].all()
         }
-        return Squares(grid, shared, run.runner)
+        stride = int(np.ceil(np.sqrt(len(shared) * grid.regions**2 / _MOST_REGIONS)))
+        return Squares(grid._replace(stride=max(stride, 1)), shared, run.runner)
 
     def sampled(self, area: float) -> "Squares":
         """For a slow bend in space: with about one region to this area, or more."""
-        stride = max(1, int(area**0.5 / self.grid.region_side))
+        stride = max(self.grid.stride, int(area**0.5 / self.grid.region_side))
         return replace(self, grid=self.grid._replace(stride=stride, tilt=_DOME_TILT))
 
     def passes(self) -> list[Pass]:
         return [
-            Pass(partial(self.measure, grids, slack * self.grid.cell), self.grid.cell)
+            Pass(partial(self.measure, grids, slack * self.grid.cell), self.grid.cell, _SETTLED)
             for grids, slack in ((_ROUGH_GRIDS, _ROUGH_SLACK), (_FINE_GRIDS, _FINE_SLACK))
         ]
 
