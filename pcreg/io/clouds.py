@@ -30,7 +30,7 @@ from pcreg.io.las.georeference import frame_of
 from pcreg.io.las.layout import read_layout
 from pcreg.io.open3d_loader import read_with_open3d
 from pcreg.io.records import joined
-from pcreg.io.sources import is_address
+from pcreg.io.sources import is_address, local_copy
 from pcreg.io.units import parse_unit
 
 # Of an indexed file that others are matched to. With this many times their points, it is only a reference.
@@ -118,6 +118,8 @@ def stream(
     LAZ leaves its records in the folder `decoded`, for `write_moved`.
     """
     path = require_file(path)
+    if within is None:
+        local_copy(path)  # read by ranges, it would be fetched again to be written
     if is_raster(path):
         yield from (batch.chunk() for batch in module_for(path).batches(path, within, spacing) if len(batch))
         return

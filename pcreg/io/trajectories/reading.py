@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pcreg.errors import InputError, listed
 from pcreg.io.access import reading, require_file
-from pcreg.io.sources import as_source
+from pcreg.io.sources import NetworkError, as_source
 from pcreg.io.trajectories.binary import TRJ_MARK, read_sbet, read_trj
 from pcreg.io.trajectories.table import read_table
 from pcreg.io.trajectories.trajectory import Trajectory
@@ -46,7 +46,7 @@ def read_trajectories(given: Iterable[str | Path]) -> tuple[list[Trajectory], li
             try:
                 found[file.resolve()] = read_trajectory(file)
             except InputError as error:
-                if file.suffix.lower() in (*_SBET_SUFFIXES, ".trj"):
+                if isinstance(error, NetworkError) or file.suffix.lower() in (*_SBET_SUFFIXES, ".trj"):
                     raise
                 faults[file.name] = str(error)
         cause = f": {next(iter(faults.values()))}" if faults else ""

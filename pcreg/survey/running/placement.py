@@ -31,8 +31,12 @@ class _Noting(cloudpickle.Pickler):
 
 
 def place(tasks: Sequence[Sealed], workers: Sequence[str], homes: dict[str, str]) -> list[str | None]:
-    """The worker for each task. Files with no home yet get one, in runs: neighbours have like names."""
-    keys = [min(task.files, key=lambda file: file.reference).key if task.files else "" for task in tasks]
+    """The worker for each task. Files with no home yet get one, in runs: neighbours have like names.
+
+    A task goes to the home of its first tile by name, so only one of two workers fetches across their border.
+    """
+    firsts = (min(task.files, key=lambda file: (file.reference, file.name), default=None) for task in tasks)
+    keys = [file.key if file else "" for file in firsts]
     homeless = [key for key in dict.fromkeys(keys) if key and homes.get(key) not in workers]
     if workers:
         homes |= {key: workers[rank * len(workers) // len(homeless)] for rank, key in enumerate(homeless)}
