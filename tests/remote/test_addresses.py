@@ -159,6 +159,26 @@ def test_two_versions_of_an_object_are_never_mixed(store):
     assert content_of(str(source)) == NOISE[::-1]
 
 
+def test_an_upload_that_breaks_off_leaves_the_old_object_whole(s3, monkeypatch):
+    monkeypatch.setattr("pcreg.io.sources.buckets._PART_BYTES", 5 * 2**20)  # S3's least
+    s3.files.pipe("survey/a.laz", b"old")
+    s3.fault = lambda asked: "partNumber=2" in asked.query and 403
+    with pytest.raises(io.WriteError, match="403"), io.atomic_write("s3://survey/a.laz") as temporary:
+        temporary.write_bytes(bytes(11 * 2**20))
+    assert s3.files.cat("survey/a.laz") == b"old"
+    assert not s3.files.list_multipart_uploads("survey")
+
+
+def test_downloads_make_way_on_a_full_disk(web, tmp_path, monkeypatch):
+    monkeypatch.setattr(downloads, "_SHARE_OF_DISK", 0)
+    monkeypatch.setattr(downloads, "_ALWAYS_KEPT", 1)
+    for name in "abc":
+        (tmp_path / name).write_bytes(NOISE)
+    copies = [as_source(f"{web.url}/{name}").local_copy() for name in "abc"]
+    assert [copy.exists() for copy in copies] == [False, True, True]
+    assert content_of(f"{web.url}/a") == NOISE
+
+
 def test_a_redirect_is_followed_only_within_the_server(web, tmp_path):
     (tmp_path / "a.laz").write_bytes(NOISE)
     with servers.serving(servers.files_in(tmp_path)) as other:

@@ -1,17 +1,28 @@
 """`align` and `check` from a bucket to a bucket, against the same run on a disk."""
 
-from itertools import count
+import os
+import re
+import subprocess
+import sys
+from collections import Counter
+from functools import partial
+from itertools import count, permutations
 from pathlib import Path
 
 import numpy as np
 import pytest
+from rasterio.enums import Resampling
 
 import pcreg
 from benchmarks import servers
+from pcreg.demo import recording, simulate
 from pcreg.errors import InputError, PcregWarning
 from pcreg.io.sources import as_source
+from pcreg.survey.reading.file import File
 from pcreg.survey.running import lease
 from pcreg.survey.running.bucket import leased_workspace
+from pcreg.survey.running.placement import place, seal
+from tests.remote.publishing import write_model
 from tests.survey.blocks import FIXED, block
 
 IN, OUT = "s3://survey/in", "s3://survey/out"
@@ -35,15 +46,15 @@ def s3(s3, disk):
     return s3
 
 
-def assert_as_on_disk(s3, out, places=(), scheduler=None):
+def assert_as_on_disk(s3, out, inputs="s3://survey", scheduler=None):
     """Byte for byte, but for the paths and the scheduler that were given. The report tells the time."""
     here = {path.relative_to(out).as_posix(): path.read_bytes() for path in out.rglob("*") if path.is_file()}
     there = {name.removeprefix("survey/out/"): s3.files.cat(name) for name in s3.files.find(OUT)}
     for name in here.keys() | there.keys():
         if name.endswith(".json"):
-            text = there[name].decode().replace(f'"{scheduler}"', "null")
-            for place in (*places, "s3://survey"):
-                text = text.replace(place, str(out.parent))
+            text = (
+                there[name].decode().replace(f'"{scheduler}"', "null").replace(inputs, out.parent.as_posix())
+            )
             assert text == here[name].decode()
         elif name != "report.html" and not name.startswith(".pcreg"):
             assert there[name] == here[name], name
@@ -96,17 +107,46 @@ def test_a_tile_that_is_replaced_in_mid_run_is_not_moved_by_the_old_result(s3, d
     assert not s3.files.exists(f"{OUT}/tiles/t1_1.laz")
 
 
-def test_check_takes_signed_tiles_and_tables_and_stores_no_secret(s3, disk, web, cli, tmp_path):
-    (tmp_path / "in").symlink_to(disk / "in")
-    points = pcreg.read(disk / "in" / FIXED).points
-    np.savetxt(tmp_path / "ground.csv", points[::3000], "%.3f", ",", header="x,y,z", comments="")
-    cli("check", tmp_path / "in", "--control", tmp_path / "ground.csv", "-o", tmp_path / "out")
+def tiles_and_control(folder):
+    points = block(folder / "in", 2, 1, density=2)[FIXED][0]
+    np.savetxt(folder / "ground.csv", points[::3000], "%.3f", ",", header="x,y,z", comments="")
+    return "check {in} --control {ground.csv}", "separation.tif"
+
+
+def elevation_models(folder):
+    for name, pixel in (("old.tif", 0.8), ("new.tif", 1)):
+        write_model(folder / name, Resampling.average, pixel, side=120)
+    return "align {new.tif} --fixed {old.tif}", "tiles/new.tif"
+
+
+def recording_and_path(folder):
+    route = recording.survey_flight(lines=2, length=50)
+    recorded = recording.Rig(rate=2000).record(route, route)
+    simulate.write_las(folder / "drone.laz", recorded.points, gps_time=recorded.times, crs=simulate.CRS)
+    (folder / "paths").mkdir()
+    recording.write_sbet(folder / "paths/sbet.out", route)
+    return "align {drone.laz} --trajectory {paths}", "trajectories/sbet.out"
+
+
+@pytest.mark.parametrize("make", [tiles_and_control, elevation_models, recording_and_path])
+def test_every_kind_of_input_may_be_signed_and_no_secret_is_kept(s3, web, cli, tmp_path, make):
+    command, written = make(tmp_path)
+
+    def run(locate, out):
+        return cli(
+            *(re.sub("{(.*)}", lambda name: locate(name[1]), word) for word in command.split()), "-o", out
+        )
+
+    run(lambda name: str(tmp_path / name), tmp_path / "out")
     web.fault = lambda asked: asked.query != "key=s3cr3t" and 403
-    signed = [f"{web.url}/{name}?key=s3cr3t" for name in ("in", "ground.csv")]
-    done = cli("check", signed[0], "--control", signed[1], "-o", OUT)
-    assert done.code == 0 and "s3cr3t" not in done.out + done.err
+    done = run(lambda name: f"{web.url}/{name}?key=s3cr3t", OUT)
+    assert done.code == 0 and s3.files.exists(f"{OUT}/{written}")
+    assert_as_on_disk(s3, tmp_path / "out", web.url)
+    assert "s3cr3t" not in done.out + done.err
     assert not any(b"s3cr3t" in s3.files.cat(name) for name in s3.files.find(OUT))
-    assert s3.files.cat(f"{OUT}/separation.tif") == (tmp_path / "out/separation.tif").read_bytes()
+
+
+def test_check_spares_an_alignment(s3, cli):
     s3.files.pipe(f"{OUT}/transforms.json", b"{}")
     assert "holds an alignment" in cli("check", IN, "-o", OUT).err
 
@@ -155,6 +195,34 @@ def test_a_dead_run_is_waited_out_and_a_run_that_was_taken_for_dead_stops(s3, qu
     ):
         pcreg.align(IN, OUT, fixed=FIXED, progress=usurp)
     assert not s3.files.find(f"{OUT}/tiles")
+
+
+def test_a_run_that_was_killed_on_this_machine_is_not_waited_for(s3, tmp_path, monkeypatch):
+    script = f"""
+import os
+from pcreg.io.sources import as_source
+from pcreg.survey.running.lease import Lease
+Lease(as_source("{OUT}/.pcreg/leases"), as_source("{OUT}")).__enter__()
+os._exit(0)
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"TMPDIR": str(tmp_path)}, check=True)
+    monkeypatch.setattr(lease, "_LOOK_SECONDS", "any wait would fail")
+    with leased_workspace(as_source(OUT), False):
+        assert s3.files.find(OUT) == ["survey/out/.pcreg/leases/2"]
+
+
+def test_a_tile_of_a_grid_is_wanted_by_two_workers_at_most():
+    grid = {at: File(Path(f"t{at}.laz"), 1, "", str(at), None, False, 1) for at in np.ndindex(8, 5)}
+    workers, homes = list("abcd"), {}
+    read_by = place([seal(partial(print, file)) for file in grid.values()], workers, homes)
+    wanted = {at: {worker} for at, worker in zip(grid, read_by, strict=True)}
+    pairs = [pair for pair in permutations(grid, 2) if np.abs(np.subtract(*pair)).max() == 1]
+    tasks = [seal(partial(print, grid[a], grid[b])) for a, b in pairs]
+    for pair, worker in zip(pairs, place(tasks, workers, homes), strict=True):
+        for at in pair:
+            wanted[at].add(worker)
+    assert Counter(read_by) == dict.fromkeys(workers, 10)
+    assert Counter(map(len, wanted.values())) == {1: 25, 2: 15}
 
 
 def test_workers_share_no_disk_and_one_is_killed(s3, disk, tmp_path):

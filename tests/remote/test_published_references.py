@@ -1,74 +1,17 @@
 """COPC, EPT and cloud-optimised GeoTIFF are read only under the tiles, and only as densely as is needed."""
 
-import json
-from itertools import product
-
 import numpy as np
 import pytest
-import rasterio
 from rasterio.enums import Resampling
 
 import pcreg
 from pcreg import io
 from pcreg.demo import simulate
 from pcreg.errors import InputError
+from tests.remote.publishing import CORNER, LAND, SIDE, SPAN, ground, write_ept, write_model
 
-LAND, SIDE, SPAN = 3, 512, 64  # metres, and the cells along a node of the EPT
-CORNER = simulate.ORIGIN[:2]
 BOX = CORNER + np.array([[70.0, 330.0], [150.0, 410.0]])
 SHIFT = np.array([0.3, -0.2, 0.25])
-
-
-def ground(seed, low, high, density):
-    count = int(density * np.prod(np.subtract(high, low)))
-    plan = np.random.default_rng(seed).uniform(low, high, (count, 2)).round(3)
-    return np.c_[plan, simulate.ground_height(LAND, plan)].round(3)
-
-
-def write_ept(folder, points, kind):
-    """By the format's description. Every level of the hierarchy is a page of its own."""
-    low = np.r_[CORNER, points[:, 2].min() - 1]
-    for part in ("ept-data", "ept-hierarchy"):
-        (folder / part).mkdir(parents=True)
-
-    def node(level, place, own):
-        name, side = "-".join(map(str, (level, *place))), SIDE / 2**level
-        cells = ((own - low) // (side / SPAN)).astype(int) @ [2**40, 2**20, 1]
-        kept = np.isin(range(len(own)), np.unique(cells, return_index=True)[1]) | (len(own) < SPAN**2)
-        if kind == "laszip":
-            simulate.write_las(folder / f"ept-data/{name}.laz", own[kept])
-        else:
-            np.rint((own[kept] - low) * 1000).astype("<i4").tofile(folder / f"ept-data/{name}.bin")
-        page, rest = {name: int(kept.sum())}, own[~kept]
-        places = (rest - low) // (side / 2)
-        for child in 2 * np.array(place) + list(product((0, 1), repeat=3)):
-            if len(inner := rest[(places == child).all(1)]):
-                page[node(level + 1, child, inner)] = -1
-        (folder / f"ept-hierarchy/{name}.json").write_text(json.dumps(page))
-        return name
-
-    node(0, (0, 0, 0), points)
-    axis = {"type": "signed", "size": 4, "scale": 0.001}
-    schema = [axis | {"name": name, "offset": offset} for name, offset in zip("XYZ", low, strict=True)]
-    about = {"bounds": [*low, *low + SIDE], "dataType": kind, "points": len(points), "schema": schema}
-    (folder / "ept.json").write_text(json.dumps(about))
-
-
-def write_model(path, resampling, pixel=0.25, side=SIDE, edit=0):
-    """In scaled integers, with overviews that do not divide it evenly."""
-    count = int(side / pixel) - 3
-    plan = np.stack(np.meshgrid(np.arange(count) + 0.5, -0.5 - np.arange(count)), -1) * pixel
-    heights = simulate.ground_height(LAND, plan.reshape(-1, 2) + CORNER + [0, SIDE]).reshape(count, count)
-    place = rasterio.Affine(pixel, 0, CORNER[0], 0, -pixel, CORNER[1] + SIDE)
-    blocks = {"tiled": True, "blockxsize": 128, "blockysize": 128}
-    with rasterio.open(path, "w", "GTiff", count, count, 1, None, place, "int32", -1, **blocks) as file:
-        file.scales = [0.0001]
-        file.write(np.rint(1e4 * heights), 1)
-        file.build_overviews([2, 4, 8], resampling)
-    if edit:
-        with rasterio.open(path, "r+") as file:
-            file.write(np.rint(1e4 * (heights + edit)), 1)
-    return path
 
 
 @pytest.fixture(scope="module")
@@ -115,12 +58,12 @@ def test_a_tile_is_put_right_on_a_part_of_a_reference(web, published, name, tmp_
     true, url = ground(2, *BOX, 0.7), f"{web.url}/open/{name}"
     tile = simulate.write_las(tmp_path / "new.laz", true + SHIFT)
     found = [
-        pcreg.align(tile, tmp_path / out, fixed=reference, model="shift").tiles[-1].matrix
+        pcreg.align(tile, tmp_path / out, fixed=reference).tiles[-1].matrix
         for out, reference in (("here", published[0] / name), ("there", url))
     ]
     np.testing.assert_array_equal(*found)
-    for matrix in (found[0], pcreg.register(tile, url, model="shift").transform.matrix):
-        assert np.linalg.norm(matrix[:3, 3] + SHIFT) < 0.02
+    for matrix in (found[0], pcreg.register(tile, url).transform.matrix):
+        assert np.abs(simulate.moved(matrix, true + SHIFT) - true).max() < 0.05
     assert share_fetched(web, published, name) < 0.4
 
 
