@@ -9,6 +9,7 @@ WORDS += [b'"', b"#", b"\n", b",", b"list", b"null", b"[]", "²".encode(), "٣".
 FLOATS = [0.0, -1.0, 5e-324, 1e-160, 1e-9, 9e11, -9e14, 1e300, float("inf"), float("nan")]
 VALUES = [*FLOATS, 0, -1, 3, 2**31, 2**63, 10**30, 10**400, True, None, [], [[]], {}, [None], [[1, 2], [3]]]
 VALUES += ["", "1", "nan", "/", "..", "a\0b", "\ud800", "\udcff", "\x1b[2J", "[/b]", "x" * 5000]
+_STRETCHED = 100_000  # bytes: enough to show work that grows with the square of a file's size
 
 
 def damaged(content, chance):
@@ -20,7 +21,7 @@ def damaged(content, chance):
     content = bytearray(content)
     for _ in range(chance.choice([1, 1, 2, 4])):
         at = chance.randrange(min(len(content), chance.choice([400, 1000, 10**6])) or 1)
-        match chance.randrange(7):
+        match chance.randrange(8):
             case 0:
                 del content[at : at + chance.choice([1, 20, 10**6])]
             case 1:
@@ -32,9 +33,15 @@ def damaged(content, chance):
                 content[at : at + 8] = struct.pack("<d", chance.choice(FLOATS))
             case 4 if number := re.compile(rb"\d[\d.]*").search(content, at):
                 content = content.replace(number[0], chance.choice(WORDS))  # a whole column, if it repeats
+            case 5 if len(content) < _STRETCHED:
+                content[at:at] = _repeated(content[at : at + chance.choice([1, 2, 8, 40])] or b" ")
             case _:
                 content[at : at + 1] = chance.randbytes(1)
     return content
+
+
+def _repeated(part):
+    return part * (_STRETCHED // len(part))
 
 
 def _with_odd_value(node, chance, at_top=False):

@@ -9,7 +9,7 @@ import laspy
 import numpy as np
 import pyproj
 import rasterio
-from file_samples import UTM, geo_keys, las_file, motion, one_of_each, scatter
+from file_samples import UTM, geo_keys, las_file, motion, one_of_each, ply_file, scatter
 
 import pcreg
 from pcreg import io
@@ -85,7 +85,8 @@ def surfaces(folder):
         file.write(np.full((1, 16, 16), 100, "f4"))
     yield folder / "a.tif", list(uses_of_cloud(folder / "a.tif", ".tif", ".las"))
     mesh = written(folder / "a.obj", rows([["v", *corner] for corner in scatter(4)] + [["f", 1, 2, 3, 4]]))
-    yield mesh, [lambda: points_on(read_triangles(mesh), BOX, 100)]
+    for path in (mesh, ply_file(folder / "a.ply", scatter(4), "ascii", "double")):
+        yield path, [lambda path=path: points_on(read_triangles(path), BOX, 100)]
 
 
 def tables(folder):

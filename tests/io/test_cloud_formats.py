@@ -22,6 +22,7 @@ from file_samples import (
 
 from pcreg import io
 from pcreg.errors import InputError, PcregWarning
+from pcreg.io.formats.mesh import read_triangles
 
 TO_THE_MAP = motion(shift=UTM, about=np.zeros(3))
 NEAR = scatter(origin=0).astype(np.float32).astype(float)
@@ -225,3 +226,14 @@ def test_real_files(data, tmp_path):
             assert len(points) == counts.get(path.name, len(points))
             output = io.write_moved(path, tmp_path / path.name, TO_THE_MAP).path
             close(io.read(output).points, moved(TO_THE_MAP, points), 1e-7)
+
+
+def test_a_long_comment_is_kept_from_open3d(tmp_path):
+    """Such as a CRS. Open3D's parser would end the process."""
+    mesh = ply_file(tmp_path / "mesh.ply", points := scatter(3), kind="double")
+    np.save(tmp_path / "a.npy", points)
+    cloud = io.write_moved(tmp_path / "a.npy", tmp_path / "cloud.ply", np.eye(4)).path
+    for path in (mesh, cloud):
+        path.write_bytes(path.read_bytes().replace(b"element", b"comment " + b"x" * 9000 + b"\nelement", 1))
+    close(io.read(cloud).points, points, 0)
+    close(read_triangles(mesh), [points], 0)

@@ -14,7 +14,6 @@ from pcreg.io.formats import ply
 from pcreg.io.frames import Frame
 from pcreg.io.kinds import ONLY_MESHES
 from pcreg.io.open3d_loader import import_open3d
-from pcreg.io.sources import local_copy
 
 Triangles = Float[np.ndarray, "n 3 3"]
 _Box = Float[np.ndarray, "2 2"]
@@ -45,15 +44,13 @@ def batches(path: Path) -> NoReturn:
 
 
 def read_triangles(path: Path) -> Triangles:
-    open3d, origin = import_open3d(), np.zeros(3)
+    open3d = import_open3d()
     # Its warnings go to standard output, where they would spoil a command's result.
     quiet = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error)
     with reading(path), tempfile.TemporaryDirectory() as folder, quiet:
-        source, is_ply = local_copy(path), path.suffix.lower() not in ONLY_MESHES
-        if not is_ply:
-            source = Path(folder) / f"mesh{path.suffix.lower()}"
-            content, origin = _about_own_origin(path)
-            source.write_bytes(content)
+        source, is_ply = Path(folder) / f"mesh{path.suffix.lower()}", path.suffix.lower() not in ONLY_MESHES
+        content, origin = (ply.without_comments(path), np.zeros(3)) if is_ply else _about_own_origin(path)
+        source.write_bytes(content)
         with damage_reported(path, RuntimeError, ValueError, IndexError, MemoryError):
             if is_ply:
                 meshes = [open3d.io.read_triangle_mesh(source)]

@@ -18,6 +18,8 @@ _NAMES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort", "i4": "int
 _NAMES |= {"f4": "float", "f8": "double"}
 _TYPES = {name: code for code, name in _NAMES.items()} | {np.dtype(code).name: code for code in _NAMES}
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_LAYOUT_WORDS = ("ply", "format", "element", "property", "end_header")
+_LONGEST_LINE = 200  # bytes; Open3D's parser overruns its buffers on a long one, which ends the process
 
 
 @dataclass
@@ -106,6 +108,19 @@ def has_faces(path: Path) -> bool:
     return "face" in _header(path).others
 
 
+def _is_short(line: str) -> bool:
+    return len(line.encode(errors="surrogateescape")) <= _LONGEST_LINE
+
+
+def without_comments(path: Path) -> bytes:
+    """The file as Open3D can safely read it."""
+    header = _header(path)
+    lines = [" ".join(words) for words in map(str.split, header.lines) if words and words[0] in _LAYOUT_WORDS]
+    if not all(map(_is_short, lines)):
+        raise InputError(f"{path} is damaged: a name in its header is over {_LONGEST_LINE} bytes long")
+    return "\n".join([*lines, ""]).encode(errors="surrogateescape") + path.read_bytes()[header.body_start :]
+
+
 def suits_open3d(path: Path) -> bool:
     """Open3D reads text as float32 where the header says so, and takes every colour for a byte."""
     header = _header(path)
@@ -113,6 +128,7 @@ def suits_open3d(path: Path) -> bool:
     return (
         not header.is_text
         and not header.others
+        and all(_is_short(line) and line.startswith((*_LAYOUT_WORDS, "comment ")) for line in header.lines)
         and fields.find(types, *fields.POSITIONS) == ("x", "y", "z")
         and fields.find(types, *fields.NORMALS) in ((), ("nx", "ny", "nz"))
         and fields.find(types, *fields.COLOURS, ("rgb",), ("rgba",)) in ((), ("red", "green", "blue"))
