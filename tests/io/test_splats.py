@@ -41,3 +41,13 @@ def test_a_splat_looks_the_same_from_where_the_viewer_has_moved(tmp_path, scale)
     for view in np.random.default_rng(1).normal(size=(3, 3)):
         close(colours(new, linear @ view), colours(old, view), 1e-5)
     assert columns["rot_0"].dtype == np.float32
+
+
+def test_splats_as_text_move_alike(tmp_path):
+    path = written(tmp_path / "a.ply", np.random.default_rng(0).normal(0, 0.5, (5, len(NAMES))))
+    as_text, matrix = io.write_moved(path, tmp_path / "a.csv", np.eye(4)).path, motion(about=np.zeros(3))
+    one, other = (
+        np.loadtxt(io.write_moved(each, tmp_path / "b.csv", matrix).path, delimiter=",", skiprows=1)
+        for each in (path, as_text)
+    )
+    close(one, other, 1e-5)

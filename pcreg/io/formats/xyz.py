@@ -20,6 +20,7 @@ from pcreg.io.guesses import could_be_degrees, guessed
 from pcreg.io.motion import Motion
 from pcreg.io.parts import Parts
 from pcreg.io.records import Records
+from pcreg.io.splats import splat_columns
 from pcreg.io.tables.columns import unit_in
 from pcreg.io.tables.table import Row
 
@@ -119,12 +120,13 @@ def _careful_values(layout: TextLayout, rows: list[Row]) -> np.ndarray:
 
 
 def rewrite(path: Path, output: Path, motion: Motion) -> list[str]:
-    """Copy the text with only the cells of positions and normals replaced."""
+    """Copy the text with only the cells of positions, normals and splats replaced."""
     layout = sniff(path)
     separator = layout.table.separator
     between = r"\s+" if separator == text.SPACES else re.escape(separator)
     quoted_or_separator = re.compile(rf'"[^"]*"|({between})')
-    changing = [*"xyz", *fields.find(layout.columns, *fields.NORMALS)]
+    splats = splat_columns(dict.fromkeys(layout.columns, np.empty(0)))
+    changing = [*"xyz", *fields.find(layout.columns, *fields.NORMALS), *splats]
     places = [layout.columns[name] for name in changing]
     with output.open("w", encoding=text.stream_encoding(path), errors="surrogateescape", newline="") as file:
         for lines, point_lines, records in _batches(path, layout):
