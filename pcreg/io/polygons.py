@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 Ring = Float[np.ndarray, "corners 2"]  # closed
+Edges = Float[np.ndarray, "n 2 2"]
 
-# Areas that overlap cross about once a corner. Corners out of order cross once for every few *pairs* of them.
-_FREE_CROSSINGS, _CROSSINGS_A_CORNER = 10_000, 4
+# Areas that overlap or abut cross a few times a corner; corners out of order, by their number squared.
+_FREE_CROSSINGS, _CROSSINGS_A_CORNER = 10_000, 8
 _FREE_NEIGHBOURS, _NEIGHBOURS_A_CORNER = 10_000_000, 200  # pairs of edges whose boxes meet
-_PAIRS_AT_ONCE = 4_000_000
+_PAIRS_AT_ONCE = 1_000_000
 
 
 def are_tangled(rings: Sequence[Ring]) -> bool:
@@ -19,14 +20,15 @@ def are_tangled(rings: Sequence[Ring]) -> bool:
     import shapely
 
     edges = np.concatenate([np.stack([ring[:-1], ring[1:]], 1) for ring in rings])
+    edges = edges[(edges[:, 0] != edges[:, 1]).any(1)]
     lines = shapely.linestrings(edges)
-    tree, step = shapely.STRtree(lines), max(1, _PAIRS_AT_ONCE // len(edges))
+    tree, step = shapely.STRtree(lines), max(1, _PAIRS_AT_ONCE // (1 + len(edges)))
     crossings = neighbours = 0
     for start in range(0, len(edges), step):
         own, other = tree.query(lines[start : start + step])
         own, other = (edges[rows[own + start < other]] for rows in (own + start, other))
         neighbours += len(own)
-        crossings += int((_straddle(own, other) & _straddle(other, own)).sum())
+        crossings += int(_cross(own, other).sum())
         if crossings > _FREE_CROSSINGS + _CROSSINGS_A_CORNER * len(
             edges
         ) or neighbours > _FREE_NEIGHBOURS + _NEIGHBOURS_A_CORNER * len(edges):
@@ -34,9 +36,16 @@ def are_tangled(rings: Sequence[Ring]) -> bool:
     return False
 
 
-def _straddle(edges: Float[np.ndarray, "n 2 2"], lines: Float[np.ndarray, "n 2 2"]) -> Bool[np.ndarray, " n"]:
+def _cross(one: Edges, other: Edges) -> Bool[np.ndarray, " n"]:
+    """Or run along each other, for edges whose boxes meet."""
+    first, second = _sides(one, other), _sides(other, one)
+    return ((first.prod(1) < 0) & (second.prod(1) < 0)) | ~first.any(1)
+
+
+def _sides(edges: Edges, lines: Edges) -> Float[np.ndarray, "n 2"]:
+    """Whether each end is to the left of the line (1), to its right (-1), or on it."""
     along, ends = lines[:, 1:] - lines[:, :1], edges - lines[:, :1]
-    return np.sign(along[..., 0] * ends[..., 1] - along[..., 1] * ends[..., 0]).prod(1) < 0
+    return np.sign(along[..., 0] * ends[..., 1] - along[..., 1] * ends[..., 0])
 
 
 def polygon_of(shell: Ring, *holes: Ring) -> Any:

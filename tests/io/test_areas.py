@@ -94,6 +94,12 @@ def test_a_scribble_holds_what_an_odd_number_of_its_edges_enclose(tmp_path, seed
     assert np.array_equal(areas.contains(POINTS), Outline(ring).contains_points(POINTS[:, :2]))
 
 
+def test_thousands_of_parcels_that_abut_are_no_tangle(tmp_path):
+    square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) + UTM[:2]
+    areas = read(tmp_path, collection(*(polygon(square + corner) for corner in np.ndindex(50, 50))))
+    assert np.array_equal(areas.contains(POINTS), ((POINTS - UTM)[:, :2] < 50).all(1))
+
+
 def test_idle_areas_are_named_and_the_key_follows_the_polygons(tmp_path):
     document = collection(PARTS[0], polygon(ISLAND + 500), {"type": "Point", "coordinates": [0, 0]})
     document["features"][1]["properties"] = {"Name": "quarry"}
@@ -115,6 +121,7 @@ def test_idle_areas_are_named_and_the_key_follows_the_polygons(tmp_path):
         (polygon(SHELL * np.nan), None, "finite"),
         (polygon(SHELL * 1e20), None, "below"),
         (polygon(scatter(1000)[:, :2]), None, "cross thousands of times"),
+        (polygon(np.tile(ISLAND, (1000, 1))), None, "cross thousands of times"),
         pytest.param(f"[{'9' * 5000}]", None, "digits", id="5,000 digits"),
         (collection(MULTI, crs=named("EPSG:1")), None, "does not know"),
         (collection(MULTI, crs=named("EPSG:4326")), "EPSG:25832", "longitudes"),

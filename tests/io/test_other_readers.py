@@ -106,8 +106,8 @@ def test_older_las_becomes_copc_with_every_value(tmp_path, point_format):
     assert "point format" in written.notes[0]
 
 
-def test_copc_keeps_keys_that_no_code_can_say(tmp_path):
-    path = las_file(tmp_path / "in.las", 1, "1.2", vlrs=[geo_keys(model=1, projected=26917, unit=9002)])
+def test_copc_keeps_keys_that_name_no_map(tmp_path):
+    path = las_file(tmp_path / "in.las", 1, "1.2", vlrs=[geo_keys(model=1, unit=9002)])
     written = io.write_moved(path, tmp_path / "a.copc.laz", np.eye(4))
     assert io.describe(written.path).unit == "ft" and "GeoTIFF keys" in written.notes[1]
 

@@ -68,11 +68,7 @@ def sniff(path: Path) -> TextLayout:
     first_line = table.rows[0].line
     table.rows = [row for row in table.rows if len(row.cells) > 1 or not is_pts] or table.rows
     width = len(table.header or max((row.cells for row in table.rows), key=len))
-    numeric = [
-        column
-        for column in range(width)
-        if 2 * sum(text.is_value(cell) for cell in table.texts(column)) > len(table.rows)
-    ]
+    numeric = [column for column in table.columns_with(text.is_value, 0.5) if column < width]
     found = _positions(table, numeric)
     positions = found.coordinates
     others = [column for column in numeric if column not in positions]
@@ -80,9 +76,7 @@ def sniff(path: Path) -> TextLayout:
         table.notes.append(f"{path}: it has no header; taking its first column, of whole numbers, as ids")
     first_points = table.numbers(positions, gaps=True)
     names = _names(table, positions, others, is_pts)
-    words = [
-        column for column in range(width) if column not in positions + others and any(table.texts(column))
-    ]
+    words = [c for c in table.columns_with(bool) if c < width and c not in positions + others]
     lost = [
         f"{table.header[c] if table.header else f'column {c + 1}'} is text, and was left out" for c in words
     ]
@@ -116,11 +110,11 @@ def _positions(table: Table, numeric: list[int]) -> Columns:
 
 def _names(table: Table, positions: list[int], others: list[int], is_pts: bool) -> list[str]:
     if table.header is not None:
-        names = [*"xyz"]
+        names, taken = [*"xyz"], {*"xyz"}
         for column in others:
             name = table.header[column]
-            taken = not name or fields.plain(name) in map(fields.plain, names)
-            names.append(f"column_{column + 1}" if taken else name)
+            names.append(f"column_{column + 1}" if not name or fields.plain(name) in taken else name)
+            taken.add(fields.plain(names[-1]))
         return names
     values = [
         [(text.number_in(row.cell(c)) or [np.nan])[0] for c in positions + others] for row in table.rows

@@ -120,10 +120,7 @@ def _holds_roles(table: Table, column: int) -> bool:
 
 def _by_order(table: Table, frames: int) -> Columns:
     """With no header: an optional id, the coordinates, and perhaps more."""
-    filled = [c for c in range(max(len(row.cells) for row in table.rows)) if any(table.texts(c))]
-    numeric = [
-        c for c in filled if 2 * sum(bool(text.number_in(t)) for t in table.texts(c)) > len(table.rows)
-    ]
+    filled, numeric = table.columns_with(bool), table.columns_with(text.number_in, 0.5)
     roles = [column for column in filled[1:] if _holds_roles(table, column)]
     others = {"role": roles[-1]} if roles else {}
     first, wanted = filled[0], 3 * frames

@@ -38,8 +38,9 @@ def read_pairs(path: str | Path) -> list[tuple[str, str]]:
     for line, cells in named:
         if len(cells) != 2 or not all(cells):
             raise InputError(
-                f"{path}, line {line}: expected two names, a source and a target, but found {cells[:6]}; "
-                "separate them with a comma, and head the columns source and target if there are others"
+                f"{path}, line {line}: expected two names, a source and a target, but found "
+                f"{cells[:6]!s:.200}; separate them with a comma, and head the columns source and target if "
+                "there are others"
             )
         if cells[0] == cells[1]:
             raise InputError(f"{path}, line {line}: {cells[0]} is paired with itself")

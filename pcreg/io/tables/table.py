@@ -4,7 +4,8 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from pcreg.io.tables import columns
 from pcreg.io.units import Unit, unit_named
 
 SAMPLE_LINES = 200
+MOST_COLUMNS = 1000  # a hyperspectral cloud has a few hundred
 _SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average", "min", "max", "rms", "rmse"}
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
@@ -62,6 +64,11 @@ class Table:
 
     def texts(self, column: int) -> list[str]:
         return [row.cell(column) for row in self.rows]
+
+    def columns_with(self, holds: Callable[[str], object], share: float = 0) -> list[int]:
+        """Those in which more than this share of the rows have such a cell."""
+        counts = Counter(column for row in self.rows for column, cell in enumerate(row.cells) if holds(cell))
+        return sorted(column for column, count in counts.items() if count > share * len(self.rows))
 
     def unit_of(self, column: int) -> Unit | None:
         """The unit that a column's heading names, or the cell under it in a row of units."""
@@ -134,6 +141,8 @@ def parse_table(path: Path, content: str) -> Table:
     separator = declared_separator(content) or text.separator_of(sample)
     rows = list(split_rows(path, content, separator))
     table = Table(path, separator, None, [])
+    if wide := next((row for row in rows if any(row.cells[MOST_COLUMNS:]) and not row.is_comment), None):
+        raise table.error(f"the row has {len(wide.cells):,} cells, and the limit is {MOST_COLUMNS:,}", wide)
     start, raw_header = _find_header(rows[:SAMPLE_LINES], separator)
     if raw_header is not None:
         cells = [raw_header[0].lstrip("#/ "), *raw_header[1:]] if raw_header[0] != "#" else raw_header

@@ -123,7 +123,7 @@ def _by_heading(table: Table, header: list[str]) -> Columns:
 
 
 def _by_order(table: Table) -> Columns:
-    used = [c for c in range(max(len(row.cells) for row in table.rows)) if any(table.texts(c))]
+    used = table.columns_with(bool)
     if len(used) not in (5, 6):
         raise table.error(
             f"it has no header and {len(used)} columns; head them scan id x y z, and maybe sigma"
