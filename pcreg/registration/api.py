@@ -9,7 +9,7 @@ from typing import Any
 from pcreg.errors import InputError, PcregWarning, checked_classes, listed, require_choice
 from pcreg.geometry.models import MODELS
 from pcreg.registration import inputs
-from pcreg.registration.driver import Job, run
+from pcreg.registration.driver import Job, run, warm_up
 from pcreg.registration.fine import match
 from pcreg.registration.match import Match
 from pcreg.registration.result import Registration, stack, summarise
@@ -63,7 +63,7 @@ def register(
     if has_files or exclude is not None:
         from pcreg.registration.loading import Loader
 
-        loader = Loader(model, checked_classes(classes), exclude, not coarse, lambda: None)
+        loader = Loader(model, checked_classes(classes), exclude, not coarse, lambda: warm_up(engine))
     if coarse:
         from pcreg.registration.coarse import search
 

@@ -1,8 +1,8 @@
 """Run many registrations on the devices.
 
-A registration is a generator. It yields a request for each whole run of the kernel, usually one, and is
-sent the match. A CPU gives each core a pair, whose tables then stay in its cache. Other devices take the
-pairs of one size together, under `vmap`.
+A registration is a generator. It yields a request for each attempt, usually one, and is sent the answer.
+A CPU gives each core a pair, whose tables then stay in its cache. Other devices take the pairs of one size
+together, under `vmap`; those that must try again form a later batch, so that no other pair waits for them.
 """
 
 from collections import defaultdict
@@ -14,8 +14,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pcreg.registration.kernel import Request, as_match, capacity_for, register_batch, register_one, staged
-from pcreg.registration.match import Match
+from pcreg.registration.kernel import (
+    Answer,
+    Request,
+    as_answer,
+    capacity_for,
+    origins_of,
+    prepare,
+    register_batch,
+    register_one,
+    staged,
+)
 from pcreg.runtime.chunks import spans, thread_count
 from pcreg.runtime.cores import side_by_side
 from pcreg.runtime.devices import Engine, aligned_empty
@@ -26,11 +35,17 @@ _SHARE_OF_MEMORY = 0.5
 _MEMORY_IF_UNKNOWN = 2**31  # bytes
 
 Result = TypeVar("Result")
-Job = Generator[Request, Match, Result]
+Job = Generator[Request, Answer, Result]
 
 
 def takes_batches(engine: Engine) -> bool:
     return not engine.on_cpu or len(engine.devices) > 1
+
+
+def warm_up(engine: Engine) -> None:
+    """Load a CPU's kernel. Any thread may, while the files are read."""
+    if not takes_batches(engine):
+        prepare(engine)
 
 
 def points_at_once(engine: Engine) -> int:
@@ -50,11 +65,7 @@ def _alone(engine: Engine, job: Job[Result]) -> Result:
     try:
         request = next(job)
         while True:
-            points = aligned_empty((capacity_for(request, False), 3), engine.dtype)
-            settings, origins = staged(request, points)
-            with engine.active():
-                summary, detail = engine.launch_and_keep(register_one, points, settings)
-            request = job.send(as_match(request, summary, origins, detail, None))
+            request = job.send(register_one(request, engine))
     except StopIteration as end:
         return end.value
 
@@ -63,7 +74,7 @@ def _in_batches(jobs: Iterable[Job[Result]], engine: Engine) -> list[Result]:
     waiting, results, room = enumerate(jobs), dict[int, Result](), points_at_once(engine)
     asking: list[tuple[int, Job[Result], Request]] = []
 
-    def advance(number: int, job: Job[Result], answer: Match | None) -> int:
+    def advance(number: int, job: Job[Result], answer: Answer | None) -> int:
         """The points that the job now asks room for."""
         try:
             request = next(job) if answer is None else job.send(answer)
@@ -71,7 +82,7 @@ def _in_batches(jobs: Iterable[Job[Result]], engine: Engine) -> list[Result]:
             results[number] = end.value
             return 0
         asking.append((number, job, request))
-        return capacity_for(request, True)
+        return capacity_for(request)
 
     load = 0
     while True:
@@ -81,7 +92,7 @@ def _in_batches(jobs: Iterable[Job[Result]], engine: Engine) -> list[Result]:
             return [results[number] for number in range(len(results))]
         by_capacity = defaultdict(list)
         for entry in asking:
-            by_capacity[capacity_for(entry[2], True)].append(entry)
+            by_capacity[capacity_for(entry[2])].append(entry)
         asking, load = [], 0
         for capacity, alike in by_capacity.items():
             size = _batch_size(len(alike), room // capacity, len(engine.devices))
@@ -98,10 +109,11 @@ def _batch_size(count: int, most: int, devices: int) -> int:
     return next((size for size in sizes if 2 * size >= count), sizes[-1])
 
 
-def _answer(requests: list[Request], size: int, capacity: int, engine: Engine) -> list[Match]:
+def _answer(requests: list[Request], size: int, capacity: int, engine: Engine) -> list[Answer]:
     """The batch is filled up with empty pairs, which end after one pass."""
     points = aligned_empty((size, capacity, 3), engine.dtype)
-    settings, origins = zip(*map(staged, requests, points), strict=False)
+    origins = [origins_of(request, engine.dtype) for request in requests]
+    settings = list(map(staged, requests, origins, points))
     filled: Any = [
         *settings,
         *[jax.tree.map(lambda values: 0 * values, settings[0])] * (size - len(requests)),
@@ -110,4 +122,4 @@ def _answer(requests: list[Request], size: int, capacity: int, engine: Engine) -
         summaries, detail = engine.launch_and_keep(
             register_batch, points, jax.tree.map(lambda *each: np.stack(each), *filled)
         )
-    return [as_match(request, summaries[k], origins[k], detail, k) for k, request in enumerate(requests)]
+    return [as_answer(request, summaries[k], origins[k], detail, k) for k, request in enumerate(requests)]

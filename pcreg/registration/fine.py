@@ -1,26 +1,33 @@
 """Register one pair that starts nearly in place. The iteration itself is `solvers/cells`."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from pcreg.geometry.models import matching_model
-from pcreg.geometry.sampling import Points, thinned
-from pcreg.registration import overlap
+from pcreg.geometry.motion import as_motion
+from pcreg.geometry.sampling import Points, evened, thinned
+from pcreg.registration import overlap, stations
 from pcreg.registration.driver import Job
-from pcreg.registration.kernel import Request
+from pcreg.registration.kernel import Answer, Request
 from pcreg.registration.match import Match
 from pcreg.registration.offsets import other_starts
-from pcreg.registration.refit import in_model, levelled_on
+from pcreg.registration.reasons import REASONS, other_scale
+from pcreg.registration.refit import in_model, levelled_on, with_bias
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.frame import Pair
+from pcreg.solvers.cells.frame import Settings
+from pcreg.solvers.cells.verdict import LOST, Failure
 from pcreg.status import Status
 from pcreg.transform import Transform
 
 _FEWEST_GROUND_POINTS = 500
 _MOST_TURN, _MOST_PARTIAL_TURN = 2.0, 0.5  # degrees; a height datum is a shift and hardly a tilt
 _WIDE_FIELD = 500  # cells
+_WIDE_VOXELS, _NARROW_VOXELS = 6, 2  # points in each, on average
+_REPEATS = 0.02  # share of the points that repeat their cell's last; a cloud stored twice has about a sixth
+_CLEAR_STRETCH, _CLEAR_SCALE = 3.0, 6.0  # sigmas, at which a free scale is tried, and at which it is named
 
 
 class Surface(NamedTuple):
@@ -48,25 +55,93 @@ def match(
     if not np.isfinite(initial.matrix).all():
         return Match(Status.NOT_FINITE)
     # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
-    free_scale = matching_model(model) == "similarity"
-    settings, once = (Pair.packed_settings(free_scale, thorough, again) for again in (persist, False))
-    found, start = (yield from _iterate(source.points, target.points, initial, settings)), initial
-    is_lost = found.status in (Status.NO_OVERLAP, Status.NO_MATCH, Status.NOT_CONVERGED)
-    for shifted, sideways in (
-        other_starts(source.points, target.points, initial) if is_lost and persist else ()
-    ):
-        other = yield from _iterate(source.points, target.points, shifted, once if sideways else settings)
-        if _bears_out(other, shifted, sideways):
-            found, start = other.at(other.transform, initial), shifted
-            break
-        if not sideways and (found.status == Status.NO_OVERLAP or other.ambiguous):
-            found, start = Match(Status.NO_MATCH) if other.found else other, shifted
+    effort = tuning.THOROUGH_POINTS if thorough else tuning.GRID_POINTS
+    settings = Settings(int(matching_model(model) == "similarity"), effort, 1, 0)
+    clouds, start = (source.points, target.points), initial
+    answer = yield from _attempts(*clouds, initial, settings, persist)
+    if persist and answer.match.status in LOST:
+        answer, start = yield from _from_other_starts(*clouds, initial, settings, answer)
+    found = answer.match
+    if persist and not settings.free_scale and answer.stretch > _CLEAR_STRETCH:
+        found = yield from _with_its_scale_named(*clouds, start, settings, found)
     if _has_classed_ground(source, target) and (found.found or persist):
-        ground = yield from _iterate(
-            source.ground(), target.ground(), found.transform if found.found else start, settings
-        )
-        found = levelled_on(ground, found, initial)
+        start = found.transform if found.found else start
+        ground = yield from _attempts(source.ground(), target.ground(), start, settings, persist)
+        found = levelled_on(ground.match, found, initial)
     return in_model(found, model, initial) if found.found and model != matching_model(model) else found
+
+
+def _attempts(
+    source: Points, target: Points, start: Transform, settings: Settings, persist: bool
+) -> Job[Answer]:
+    x, y = overlap.within_reach(source, target, start)
+    if min(len(x), len(y)) < tuning.FEWEST_POINTS:
+        answer = Answer(Match(Status.NO_OVERLAP))
+    elif overlap.is_scan(x, y):
+        places = np.array([stations.station_of(cloud) for cloud in (source, target)])
+        settings = settings._replace(grid_points=tuning.SCAN_POINTS, from_above=0)
+        answer = yield from _of_scans(Request(x, y, start, places, settings), persist)
+    else:
+        answer = yield from _until_found(Request(x, y, start, stations.UNKNOWN, settings), persist)
+    if not answer.match.found and min(len(thinned(c, 1024)) for c in (source, target)) < tuning.FEWEST_POINTS:
+        return Answer(Match(Status.TOO_FEW_POINTS))
+    return answer
+
+
+def _until_found(whole: Request, persist: bool) -> Job[Answer]:
+    """The first attempt that finds a pose, or else the failure that had the most ground behind it."""
+    request = whole.with_clouds(*overlap.within_capacity(whole.source, whole.target))
+    answers = [(yield request)]
+    if answers[0].repeats > _REPEATS:
+        once = map(overlap.without_repeats, (whole.source, whole.target))
+        request = whole.with_clouds(*overlap.within_capacity(*once))
+        answers = [(yield request)]
+    while answers[-1].match.status in LOST and persist and len(answers) < len(tuning.ATTEMPTS):
+        answers.append((yield request._replace(settings=request.settings._replace(attempt=len(answers)))))
+    if answers[-1].match.status not in LOST:
+        return answers[-1]
+    return max(answers, key=lambda answer: (answer.match.status != Status.NO_OVERLAP, answer.backing))
+
+
+def _of_scans(whole: Request, persist: bool) -> Job[Answer]:
+    """Wide voxels hide a scan's lines, and so find the pose. Narrow ones then sharpen it.
+
+    If they find another pose, the difference is the scans' own pattern, and counts as error.
+    """
+
+    def in_voxels(points_each: int) -> Request:
+        return whole.with_clouds(*evened(whole.source, whole.target, whole.initial.scale, points_each)[:2])
+
+    wide = yield from _until_found(in_voxels(_WIDE_VOXELS), persist)
+    if not (wide.match.found and persist):
+        return wide
+    narrow = yield from _until_found(in_voxels(_NARROW_VOXELS)._replace(initial=wide.match.transform), False)
+    if not narrow.match.found:
+        return wide
+    if not _is_same(narrow.match, wide.match):
+        return wide._replace(match=with_bias(wide.match, narrow.match.transform))
+    return wide._replace(match=narrow.match.at(narrow.match.transform, whole.initial))
+
+
+def _is_same(new: Match, old: Match) -> bool:
+    motion = as_motion(new.transform @ old.transform.inverse(), old.centre)
+    is_near = motion @ old.metric @ motion < (tuning.PEAKLESS * old.side) ** 2
+    return bool(is_near) and new.undetermined.shape == old.undetermined.shape
+
+
+def _from_other_starts(
+    source: Points, target: Points, initial: Transform, settings: Settings, own: Answer
+) -> Job[tuple[Answer, Transform]]:
+    """A guess must have more ground behind it than the user's own start had."""
+    best = own, initial
+    for guess, sideways in other_starts(source, target, initial):
+        other = yield from _attempts(source, target, guess, settings, not sideways)
+        if _bears_out(other.match, guess, sideways) and other.backing > own.backing:
+            return other._replace(match=other.match.at(other.match.transform, initial)), guess
+        if not sideways and (own.match.status == Status.NO_OVERLAP or other.match.ambiguous):
+            refused = Match(Status.NO_MATCH, reason=REASONS[Failure.SUPPORT])
+            best = other._replace(match=refused) if other.match.found else other, guess
+    return best
 
 
 def _bears_out(found: Match, start: Transform, sideways: bool) -> bool:
@@ -77,25 +152,22 @@ def _bears_out(found: Match, start: Transform, sideways: bool) -> bool:
     if found.status == Status.OK:
         return bool(turn < _MOST_TURN or sideways)
     # A direction that the clouds leave free would stay wherever a sideways shift had put it.
-    is_wide = found.matches >= _WIDE_FIELD and found.stable_share > tuning.STRAINED
+    is_wide = found.matches >= _WIDE_FIELD and found.stable_share > tuning.NEARLY_ALL
     return bool(not sideways and is_wide and turn < _MOST_PARTIAL_TURN)
 
 
-def _iterate(source: Points, target: Points, start: Transform, settings: np.ndarray) -> Job[Match]:
-    if min(len(source), len(target)) < tuning.FEWEST_POINTS:
-        return Match(Status.TOO_FEW_POINTS)
-    x, y = overlap.within_reach(source, target, start)
-    if min(len(x), len(y)) >= tuning.FEWEST_POINTS:
-        x, y = overlap.evened_scans(x, y, start) if overlap.is_scan(x, y) else (x, y)
-        found = yield Request(*overlap.within_capacity(x, y), start, settings)
-        if found.found:
-            return found
-    else:
-        found = Match(Status.NO_OVERLAP)
-    finite = min(len(thinned(cloud, 1024)) for cloud in (source, target))
-    if finite < tuning.FEWEST_POINTS:
-        return Match(Status.TOO_FEW_POINTS)
-    return Match(Status.NO_OVERLAP) if found.status == Status.TOO_FEW_POINTS else found
+def _with_its_scale_named(
+    source: Points, target: Points, start: Transform, settings: Settings, rigid: Match
+) -> Job[Match]:
+    """If a free scale differs clearly from the given one, say so, and count what it would mend as error."""
+    start = rigid.transform if rigid.found else start
+    scaled = (yield from _attempts(source, target, start, settings._replace(free_scale=1), False)).match
+    ratio = float(scaled.transform.scale / start.scale)
+    if not (scaled.found and (ratio - 1) ** 2 > _CLEAR_SCALE**2 * scaled.covariance[6, 6] > 0):
+        return rigid
+    if not rigid.found:
+        return replace(rigid, reason=other_scale(ratio))
+    return replace(with_bias(rigid, scaled.transform), caution=other_scale(ratio))
 
 
 def _has_classed_ground(source: Surface, target: Surface) -> bool:

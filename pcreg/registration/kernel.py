@@ -1,5 +1,6 @@
-"""The compiled iteration, and the way of a pair into it and out of it."""
+"""The compiled attempt, and the way of a pair into it and out of it."""
 
+from collections.abc import Callable
 from functools import partial
 from math import prod
 from threading import Lock
@@ -12,152 +13,177 @@ from jaxtyping import Array, Float, Int
 
 from pcreg.geometry.sampling import Points, thinned
 from pcreg.registration.match import Match, OnDevice
-from pcreg.runtime.devices import LONG_PROGRAM
-from pcreg.runtime.programs import exported
-from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.frame import Pair
+from pcreg.registration.reasons import REASONS
+from pcreg.runtime.devices import LONG_PROGRAM, Engine, aligned_empty
+from pcreg.runtime.programs import kept
+from pcreg.solvers.cells.frame import Pair, Settings
 from pcreg.solvers.cells.outcome import SUMMARY_SHAPES, Detail, Summary, solve_pair
 from pcreg.solvers.cells.rounds import Shape
 from pcreg.solvers.cells.state import Tables
+from pcreg.solvers.cells.verdict import Failure
 from pcreg.status import Status
 from pcreg.transform import Transform, orthonormal
 
-# Points of both clouds. Each size takes seconds to compile. In rounds padding is nearly free, so few do.
-CAPACITIES = (2**15, 2**19, 2**21)
-BATCH_CAPACITIES = tuple(2**power for power in range(13, 22))
-MOST_POINTS = CAPACITIES[-1]
+# Points of both clouds. A CPU works in rounds, where padding is free, so it compiles this one size.
+MOST_POINTS = 2**20
+BATCH_CAPACITIES = tuple(2**power for power in range(13, MOST_POINTS.bit_length()))
 
 _ENDS = np.cumsum([0, *map(prod, SUMMARY_SHAPES)]).tolist()
 
-Settings = tuple[Int[Any, "7"], Float[Any, "3 4"]]  # the pair's starts, counts and settings; its initial pose
+# The two counts and the settings; and the initial pose beside the stations.
+Heading = tuple[Int[Any, "6"], Float[Any, "3 6"]]
+Origins = Float[np.ndarray, "2 3"]
+Room = tuple[np.ndarray, list[Array]]  # for the points, and the tables
 
 
 class Request(NamedTuple):
     source: Points
     target: Points
     initial: Transform
-    settings: Int[np.ndarray, "3"]  # from `Pair.packed_settings`
+    stations: Float[np.ndarray, "2 3"]
+    settings: Settings
 
-    @property
-    def is_thorough(self) -> bool:
-        return bool(self.settings[1] == tuning.THOROUGH_POINTS)
+    def with_clouds(self, source: Points, target: Points) -> "Request":
+        return self._replace(source=source, target=target)
+
+
+class Answer(NamedTuple):
+    """With what the attempt learnt of the pair, whether or not it found a pose."""
+
+    match: Match
+    backing: float = 0.0
+    repeats: float = 0.0
+    stretch: float = 0.0
 
 
 def _register(
-    points: Float[Array, "n 3"], settings: Settings, tables: Tables, shape: Shape
+    points: Float[Array, "n 3"], heading: Heading, tables: Tables, shape: Shape
 ) -> tuple[Array, Detail, Tables]:
     """The summary comes as one array, since fetching each costs as much as a few hundred points."""
-    whole, initial = map(jnp.asarray, settings)
-    summary, detail, tables = solve_pair(
-        Pair(points, whole[:2], whole[2:4], initial, whole[4:]), tables, shape
-    )
+    whole, real = map(jnp.asarray, heading)
+    starts = jnp.stack([0 * whole[0], whole[0]])
+    pair = Pair(points, starts, whole[:2], real[:, :4], real[:, 4:].T, Settings(*whole[2:]))
+    summary, detail, tables = solve_pair(pair, tables, shape)
     return jnp.concatenate([jnp.ravel(part).astype(points.dtype) for part in summary]), detail, tables
 
 
 class _OneAtATime:
-    """The kernel for one capacity. Its tables go from pair to pair, since fresh memory is slow to touch."""
+    """The kernel of a CPU. Its room goes from pair to pair, since fresh memory is slow to touch."""
 
-    def __init__(self, capacity: int, dtype: np.dtype) -> None:
-        shape = Shape(capacity, in_rounds=True)
-        tables, layout = jax.tree.flatten(jax.eval_shape(partial(Tables.empty, shape, dtype)))
+    def __init__(self, dtype: np.dtype) -> None:
+        self._shape = Shape(MOST_POINTS, True, dtype)
+        self._compiled = kept("register", self._compile, self._shape)
+        self.spare: list[Room] = [self.new_room()]
 
-        def flat(points: Array, whole: Array, initial: Array, *tables: Array) -> list[Array]:
-            return jax.tree.leaves(
-                _register(points, (whole, initial), jax.tree.unflatten(layout, tables), shape)
-            )
+    def _compile(self) -> jax.stages.Compiled:
+        """Of plain lists, which any process can read back."""
+        shape = self._shape
+        tables, layout = jax.tree.flatten(jax.eval_shape(partial(Tables.empty, shape)))
 
-        inputs = [
-            jax.ShapeDtypeStruct(*each)
-            for each in (((capacity, 3), dtype), ((7,), np.int32), ((3, 4), dtype))
-        ]
-        inputs += [jax.ShapeDtypeStruct(table.shape, table.dtype) for table in tables]
-        program = jax.jit(exported(flat, "register", *inputs), donate_argnums=range(3, len(inputs)))
-        self._compiled = program.lower(*inputs).compile(LONG_PROGRAM)
-        self._new_tables = jax.jit(lambda: jax.tree.leaves(Tables.empty(shape, dtype)))
-        self.spare: list[list[Array]] = []
+        def flat(
+            points: Array, heading: Heading, tables: list[Array]
+        ) -> tuple[Array, list[Array], list[Array]]:
+            summary, detail, used = _register(points, heading, jax.tree.unflatten(layout, tables), shape)
+            return summary, list(detail), jax.tree.leaves(used)
 
-    def __call__(self, points: Float[Any, "n 3"], settings: Settings) -> tuple[Array, Detail]:
+        points = jax.ShapeDtypeStruct((shape.points, 3), shape.dtype)
+        heading = jax.ShapeDtypeStruct((6,), np.int32), jax.ShapeDtypeStruct((3, 6), shape.dtype)
+        return jax.jit(flat, donate_argnums=2).lower(points, heading, tables).compile(LONG_PROGRAM)
+
+    def new_room(self) -> Room:
+        tables = jax.tree.leaves(Tables.empty(self._shape, np))
+        points = aligned_empty((self._shape.points, 3), self._shape.dtype)
+        return points, [jax.device_put(table, may_alias=False) for table in tables]
+
+    def __call__(self, stage: Callable[[np.ndarray], Heading]) -> tuple[np.ndarray, Detail]:
+        """`stage` copies the points into the array that it is given."""
         try:
-            tables = self.spare.pop()
+            points, tables = self.spare.pop()
         except IndexError:
-            tables = self._new_tables()
-        results = jax.block_until_ready(self._compiled(points, *settings, *tables))
-        self.spare.append(results[-len(tables) :])
-        return results[0], Detail(*results[1 : -len(tables)])
+            points, tables = self.new_room()
+        summary, detail, tables = self._compiled(points, stage(points), tables)
+        summary = np.asarray(summary)
+        self.spare.append((points, jax.block_until_ready(tables)))
+        return summary, Detail(*detail)
 
 
-_kernels: dict[tuple[int, np.dtype], _OneAtATime] = {}
+_kernels: dict[np.dtype, _OneAtATime] = {}
 _compiling = Lock()
 
 
-def kernel_for(capacity: int, dtype: np.dtype) -> _OneAtATime:
+def prepare(engine: Engine) -> _OneAtATime:
+    """Load or compile a CPU's kernel. Another thread may do so while the files are read."""
     with _compiling:  # or every thread would compile its own
-        if (capacity, dtype) not in _kernels:
-            _kernels[capacity, dtype] = _OneAtATime(capacity, dtype)
-        return _kernels[capacity, dtype]
+        if engine.dtype not in _kernels:
+            with engine.active():
+                _kernels[engine.dtype] = _OneAtATime(engine.dtype)
+        return _kernels[engine.dtype]
 
 
 def drop_spare_tables() -> None:
-    """For when no more pairs are to come. Those of the largest kernel take 0.2 GiB for each thread."""
+    """For when no more pairs are to come. They take 0.1 GiB for each thread."""
     for kernel in list(_kernels.values()):
         kernel.spare.clear()
 
 
-def register_one(points: Float[Any, "n 3"], settings: Settings) -> tuple[Array, Detail]:
-    return kernel_for(len(points), points.dtype)(points, settings)
+def register_one(request: Request, engine: Engine) -> Answer:
+    kernel, origins = prepare(engine), origins_of(request, engine.dtype)
+    with engine.active():
+        summary, detail = kernel(partial(staged, request, origins))
+    return as_answer(request, summary, origins, detail, None)
 
 
 @jax.jit
 @jax.vmap
-def register_batch(points: Float[Array, "n 3"], settings: Settings) -> tuple[Array, Detail]:
-    shape = Shape(len(points), in_rounds=False)
-    return _register(points, settings, Tables.empty(shape, points.dtype), shape)[:2]
+def register_batch(points: Float[Array, "n 3"], heading: Heading) -> tuple[Array, Detail]:
+    shape = Shape(len(points), False, points.dtype)
+    return _register(points, heading, Tables.empty(shape), shape)[:2]
 
 
-def capacity_for(request: Request, in_batch: bool) -> int:
-    count = len(request.source) + len(request.target)
-    if request.is_thorough and not in_batch:  # the smallest would save less than it takes to load
-        count = max(count, CAPACITIES[1])
-    return next(size for size in (BATCH_CAPACITIES if in_batch else CAPACITIES) if size >= count)
+def capacity_for(request: Request) -> int:
+    return next(size for size in BATCH_CAPACITIES if size >= len(request.source) + len(request.target))
 
 
-def staged(
-    request: Request, points: Float[np.ndarray, "capacity 3"]
-) -> tuple[Settings, Float[np.ndarray, "2 3"]]:
-    """Copy the clouds into `points`, less the origins that are returned. Only float32 needs any."""
-    source, target, initial, settings = request
-    origins, matrix, end = np.zeros((2, 3)), initial.matrix[:3], len(source) + len(target)
-    if points.dtype == np.float64:
-        points[: len(source)], points[len(source) : end] = source, target
-    else:
-        origins = np.array(
-            [np.median(np.r_[thinned(cloud, 99), [[0, 0, 0]]], 0) for cloud in (source, target)]
-        )
+def origins_of(request: Request, dtype: np.dtype) -> Origins:
+    """To take off each cloud. Only float32 needs any."""
+    if dtype == np.float64:
+        return np.zeros((2, 3))
+    return np.array([np.median(np.r_[thinned(cloud, 99), [[0, 0, 0]]], 0) for cloud in request[:2]])
+
+
+def staged(request: Request, origins: Origins, points: Float[np.ndarray, "capacity 3"]) -> Heading:
+    """Copy the clouds into `points`."""
+    source, target, initial, stations, settings = request
+    matrix, end = initial.matrix[:3], len(source) + len(target)
+    if origins.any():
         matrix = np.c_[matrix[:, :3], initial.apply(origins[0]) - origins[1]]
-        with np.errstate(over="ignore"):
-            points[: len(source)], points[len(source) : end] = source - origins[0], target - origins[1]
-    whole = np.array([0, len(source), len(source), len(target), *settings], np.int32)
-    return (whole, matrix.astype(points.dtype)), origins
+        source, target = source - origins[0], target - origins[1]
+    with np.errstate(over="ignore"):
+        points[: len(source)], points[len(source) : end] = source, target
+    whole = np.array([len(source), len(target), *settings], np.int32)
+    return whole, np.concatenate([matrix, (stations - origins).T], 1, dtype=points.dtype)
 
 
-def as_match(
+def as_answer(
     request: Request,
     packed: Float[np.ndarray, " k"],
-    origins: Float[np.ndarray, "2 3"],
+    origins: Origins,
     detail: Detail,
     index: int | None,
-) -> Match:
-    status = Status(int(packed[0]))
-    if status > Status.PARTIAL:
-        return Match(status)
+) -> Answer:
     values = packed.astype(np.float64)
     parts = zip(_ENDS, _ENDS[1:], SUMMARY_SHAPES, strict=False)
     found: Any = Summary._make(values[a:b].reshape(shape) if shape else values[a] for a, b, shape in parts)
+    status, learnt = Status(int(found.status)), (found.backing, found.repeats, found.stretch)
+    if status == Status.TOO_FEW_POINTS:
+        return Answer(Match(status))
+    if status > Status.PARTIAL:
+        return Answer(Match(status, reason=REASONS[Failure(int(found.failure))]), *learnt)
     linear, centre = found.matrix[:, :3], found.centre + origins[1]
     scale = np.sqrt((linear * linear).sum() / 3) if found.covariance[6, 6] else request.initial.scale
     rotation = linear / scale if packed.dtype == np.float64 else orthonormal(linear / scale)
     shift = found.matrix[:, 3] + origins[1] - scale * rotation @ origins[0]
-    return Match(
+    match = Match(
         status,
         Transform.tree_unflatten(None, (scale, rotation, shift)),
         centre,
@@ -173,3 +199,4 @@ def as_match(
         found.rms_after,
         on_device=OnDevice(detail, index, centre),
     )
+    return Answer(match, *learnt)

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pcreg.registration.change import ChangeMap
-from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.outcome import Detail
+from pcreg.solvers.cells.outcome import CAPPED, Detail
 from pcreg.status import Status
 from pcreg.transform import Transform
 
@@ -31,7 +30,7 @@ def separation(gaps: Float[np.ndarray, " n"]) -> float:
     """The RMS of the gaps, with the largest twentieth capped so that a parked car does not set it."""
     if not len(gaps):
         return np.nan
-    squares, rank = gaps**2, int(tuning.CAPPED * len(gaps))
+    squares, rank = gaps**2, int(CAPPED * len(gaps))
     return float(np.sqrt(np.minimum(squares, np.partition(squares, rank)[rank]).mean()))
 
 

@@ -14,6 +14,8 @@ _FARTHEST = 0.3  # of the map's shorter side
 _LEAST_LIFT = 0.5  # pixels; the iteration has already tried a smaller one
 _TREND = 0.08  # of the map; the width of the blur that is taken for terrain, and left out
 _LEAST_CORRELATION = 0.3
+_HEADROOM = 10.0  # times the unevenness of the top from pixel to pixel; a canopy has a few
+_ROOFED = 0.25  # share of the map
 
 Image = Float[np.ndarray, "w h"]
 
@@ -33,6 +35,8 @@ def other_starts(source: Points, target: Points, pose: Transform) -> Iterator[tu
     shape = ((high - low) // pixel).astype(int) + 1
     floors, tops = zip(*(_floor_and_top(cloud, low, pixel, shape) for cloud in (one, other)), strict=True)
 
+    if any(map(_is_roofed, floors, tops)):
+        return
     if abs(lift := _lift(floors[0], floors[1], np.zeros(2, int))) > _LEAST_LIFT * pixel:
         yield Transform(1.0, np.eye(3), np.array([0, 0, lift])) @ pose, False
     shift = _best_shift(*map(_relief, tops))
@@ -48,6 +52,15 @@ def _floor_and_top(
     np.fmin.at(floor, index, points[:, 2])
     np.fmax.at(top, index, points[:, 2])
     return floor.reshape(shape), top.reshape(shape)
+
+
+def _is_roofed(floor: Image, top: Image) -> bool:
+    """Whether a smooth ceiling lies well above the floor. One storey, lifted, fits any other."""
+    bend = np.abs(np.diff(top, 2, 0)[:, 1:-1]) + np.abs(np.diff(top, 2, 1)[1:-1])
+    room = (top - floor)[1:-1, 1:-1]
+    rise = np.abs(top[2:, 1:-1] - top[:-2, 1:-1]) + np.abs(top[1:-1, 2:] - top[1:-1, :-2])
+    is_covered = room > _HEADROOM * (bend + rise)
+    return bool(is_covered.sum() > _ROOFED * np.isfinite(bend).sum())
 
 
 def _lift(source: Image, target: Image, shift: np.ndarray) -> float:

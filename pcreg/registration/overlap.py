@@ -3,24 +3,23 @@
 import numpy as np
 from jaxtyping import Float
 
-from pcreg.geometry.sampling import Points, box, evened, is_uneven, thinned
-from pcreg.registration.kernel import CAPACITIES, MOST_POINTS
+from pcreg.geometry.sampling import Points, box, is_uneven, thinned
+from pcreg.registration.kernel import MOST_POINTS
+from pcreg.registration.stations import is_hollow, station_of
 from pcreg.transform import Transform
 
 _SAMPLE = 512  # points that show a cloud's bounds
 _MARGIN = 0.05  # of the smaller cloud's extent, by which the start may be out
 _WORTH_CROPPING = 0.85  # share of a cloud; to keep more, the copy costs more than it saves
 _DENSITY_RATIO = 5  # past this, more points in the denser cloud cost time and add nothing
-# Up to so many times the middle kernel's points, a pair is thinned to fit it. That adds at most a tenth to
-# its error, and spares the second and the half GiB that the largest kernel takes.
-_WORTH_THE_LARGEST = 1.2
-_POINTS_PER_VOXEL = 6  # on average, when a scan is evened
+_GLANCE = 1024  # points that show how a cloud is spread
+_SMALL = 2**13  # points of both clouds
 _PIECE = 32768  # points that stay in the cache
 
 
 def within_reach(source: Points, target: Points, pose: Transform) -> tuple[Points, Points]:
     """Small clouds go as they are, since looking at them would take as long as matching them."""
-    if len(source) + len(target) <= CAPACITIES[0] // 2:
+    if len(source) + len(target) <= _SMALL:
         return source, target
     samples = pose.apply(thinned(source, _SAMPLE))[:, :2], thinned(target, _SAMPLE)[:, :2]
     if not min(map(len, samples)):
@@ -58,17 +57,27 @@ def _cropped(
 
 
 def is_scan(source: Points, target: Points) -> bool:
-    return len(source) + len(target) > CAPACITIES[0] // 2 and (is_uneven(source) or is_uneven(target))
-
-
-def evened_scans(source: Points, target: Points, pose: Transform) -> tuple[Points, Points]:
-    return evened(source, target, pose.scale, _POINTS_PER_VOXEL)[:2]
+    """Whether either crowds around a station, or was seen from one."""
+    if len(source) + len(target) <= _SMALL:
+        return False
+    for cloud in (source, target):
+        sample = thinned(cloud, _GLANCE)
+        if len(sample) and (
+            is_uneven(sample) or (is_hollow(sample) and np.isfinite(station_of(cloud)).all())
+        ):
+            return True
+    return False
 
 
 def within_capacity(source: Points, target: Points) -> tuple[Points, Points]:
     """The denser cloud gives up its points first."""
-    room = CAPACITIES[1] if len(source) + len(target) <= _WORTH_THE_LARGEST * CAPACITIES[1] else MOST_POINTS
-    fewer = min(len(source), len(target), room // 2)
-    most = min(max(_DENSITY_RATIO * fewer, CAPACITIES[0]), room - fewer)
+    fewer = min(len(source), len(target), MOST_POINTS // 2)
+    most = min(max(_DENSITY_RATIO * fewer, 4 * _SMALL), MOST_POINTS - fewer)
     source, target = (cloud if len(cloud) <= most else thinned(cloud, most) for cloud in (source, target))
     return source, target
+
+
+def without_repeats(points: Points) -> Points:
+    """Each point once, in the order that they came."""
+    rows = np.ascontiguousarray(points).view(np.dtype((np.void, 3 * points.itemsize))).ravel()
+    return points[np.sort(np.unique(rows, return_index=True)[1])]

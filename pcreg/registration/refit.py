@@ -46,6 +46,20 @@ def in_model(rigid: Match, model: str, initial: Transform) -> Match:
     )
 
 
+def with_bias(found: Match, better: Transform) -> Match:
+    """With the way to a pose that fits better, but that the model cannot reach, counted as error.
+
+    A rigid covariance has no place for a scale, so its share goes to the determined shifts.
+    """
+    motion = as_motion(better @ found.transform.inverse(), found.centre)
+    keep = np.eye(7) - found.undetermined @ found.undetermined.T @ found.metric
+    rigid = np.r_[motion[:6], 0]
+    stretched = np.diag([1.0, 1, 1, 0, 0, 0, 0]) * motion[6] ** 2 * found.metric[6, 6] / 3
+    bias = propagate(keep, np.outer(rigid, rigid) + stretched)
+    information = np.linalg.solve(np.eye(7) + found.information @ bias, found.information)
+    return replace(found, covariance=found.covariance + bias, information=information)
+
+
 def levelled_on(ground: Match, whole: Match, initial: Transform) -> Match:
     """Where classed ground and the other surfaces differ in height, they have grown and it has not.
 

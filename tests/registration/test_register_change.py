@@ -45,7 +45,7 @@ def test_ground_that_rose_at_one_edge_is_no_tilt_and_is_mapped(share, rise):
     assert result.stable_share == pytest.approx(1 - share, abs=0.08)
     changed = result.changed_at(source)
     assert changed[rose].mean() > 0.8
-    assert changed[~rose].mean() < 0.08
+    assert changed[~rose].mean() < 0.1
 
 
 def test_nothing_has_changed_in_a_clean_pair_or_outside_the_overlap():

@@ -15,6 +15,7 @@ from pcreg.demo.simulate import moved, true_error
 from pcreg.registration import driver, kernel
 from pcreg.runtime.devices import Engine
 
+ROUNDING = 3e-4  # metres; cells are summed in float32, in an order that depends on the program
 PROGRAM = """import jax; jax.config.update("jax_num_cpu_devices", 2)
 import numpy as np, pcreg
 from pcreg.registration import driver
@@ -60,7 +61,7 @@ def test_the_pure_function_under_vmap_gives_the_same_answers_and_a_status_each(p
         found = jax.jit(jax.vmap(pcreg.solvers.register))(x, y)
         matrices = np.asarray(found.transform.matrix)
     assert found.status.tolist() == [Status.OK] * 3 + [Status.NO_OVERLAP, Status.TOO_FEW_POINTS]
-    assert worst(matrices[:3], usual, sources) < 1e-6
+    assert worst(matrices[:3], usual, sources) < ROUNDING
     assert worst(matrices[:3], truths, sources) < 0.05
     assert np.isnan(matrices[3:, :3]).all()
 
@@ -71,7 +72,7 @@ def test_batches_on_two_devices_give_the_answers_of_one(pairs, tmp_path):
     subprocess.run([sys.executable, "-c", PROGRAM], cwd=tmp_path, check=True)
     matrices, launches, changed = np.load(tmp_path / "found.npz").values()
     assert launches.tolist() == [[16, 2]]
-    assert worst(matrices, usual, sources) < 1e-6
+    assert worst(matrices, usual, sources) < ROUNDING
     assert changed.shape == (9, len(sources[0]))
 
 
@@ -81,13 +82,17 @@ def test_every_batch_size_of_a_gpu_gives_each_pair_its_own_answer(pairs, monkeyp
     sources, targets, _, usual = pairs
     sizes, known = [], {}
 
-    def each_in_turn(points, settings):
+    def each_in_turn(points, headings):
         sizes.append(len(points))
         results = []
-        for own, whole, matrix in zip(points, *settings, strict=True):
-            if (key := (whole.tobytes(), own[: whole[2]].tobytes())) not in known:
-                padded = np.pad(own, ((0, kernel.CAPACITIES[0] - len(own)), (0, 0)))
-                known[key] = kernel.register_one(padded, (whole, matrix))
+        for own, whole, real in zip(points, *headings, strict=True):
+            if (key := (whole.tobytes(), own[: whole[0]].tobytes())) not in known:
+
+                def stage(room, own=own, heading=(whole, real)):
+                    room[: len(own)] = own
+                    return heading
+
+                known[key] = kernel.prepare(Engine.checked("cpu"))(stage)
             results.append(known[key])
         return jax.tree.map(lambda *each: np.stack(each), *results)
 
@@ -108,7 +113,7 @@ def test_a_batch_stays_within_the_devices_memory():
 
 def test_the_largest_batch_lowers_for_cuda_in_full_precision():
     size = driver.BATCH_SIZES[-1]
-    shapes = [((size, 8192, 3), np.float32), ((size, 7), np.int32), ((size, 3, 4), np.float32)]
+    shapes = [((size, 8192, 3), np.float32), ((size, 6), np.int32), ((size, 3, 6), np.float32)]
     points, *settings = (jax.ShapeDtypeStruct(*each) for each in shapes)
     with jax.enable_x64(True):
         program = jax.export.export(kernel.register_batch, platforms=["cuda"])(

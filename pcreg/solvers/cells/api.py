@@ -2,16 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.errors import InputError
+from pcreg.geometry.algebra import Scalar
 from pcreg.geometry.motion import parameter_covariance
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.frame import Pair
-from pcreg.solvers.cells.outcome import solve_pair
-from pcreg.solvers.cells.rounds import POINTS_PER_ROUND, Shape, numbers
+from pcreg.solvers.cells.frame import Pair, Settings
+from pcreg.solvers.cells.outcome import Summary, solve_pair
+from pcreg.solvers.cells.rounds import POINTS_PER_ROUND, Shape, blank, numbers
 from pcreg.solvers.cells.state import Tables
+from pcreg.solvers.cells.verdict import LOST
+from pcreg.solvers.underived import refusing_derivatives
 from pcreg.status import Status
 from pcreg.transform import Transform
 
@@ -41,15 +45,11 @@ def register(
     finite = [jnp.isfinite(cloud).all(1) for cloud in clouds]
     counts = jnp.stack([jnp.where(each, numbers(len(each)) + 1, 0).max() for each in finite])
     start = jnp.asarray((initial or Transform.identity()).matrix[:3], dtype)
-    pair = Pair(
-        points,
-        jnp.asarray([0, len(clouds[0])], jnp.int32),
-        counts,
-        start,
-        jnp.asarray(Pair.packed_settings()),
-    )
-    shape = Shape(-(-len(points) // POINTS_PER_ROUND) * POINTS_PER_ROUND, in_rounds=False)
-    found = solve_pair(pair, Tables.empty(shape, dtype), shape)[0]
+    points, start = refusing_derivatives((points, start))
+    starts, stations = jnp.asarray([0, len(clouds[0])], jnp.int32), jnp.full((2, 3), jnp.nan, dtype)
+    shape = Shape(-(-len(points) // POINTS_PER_ROUND) * POINTS_PER_ROUND, False, dtype)
+    settings = Settings(jnp.int32(False), jnp.int32(tuning.GRID_POINTS), jnp.int32(True), jnp.int32(0))
+    found = _until_found(Pair(points, starts, counts, start, stations, settings), shape)
 
     fewest = jnp.minimum(*(jnp.count_nonzero(each) for each in finite))
     status = jnp.where(jnp.isfinite(start).all(), found.status, Status.NOT_FINITE.value)
@@ -59,3 +59,18 @@ def register(
     transform = Transform(scale, found.matrix[:, :3] / scale, found.matrix[:, 3] + failure)
     covariance = parameter_covariance(found.covariance + failure, found.centre, transform)
     return CloudSolution(transform, status, covariance, found.stable_share + failure)
+
+
+def _until_found(pair: Pair, shape: Shape) -> Summary:
+    @jax.jit
+    def solve(attempt: Scalar) -> Summary:
+        settings = pair.settings._replace(attempt=attempt)
+        return solve_pair(pair._replace(settings=settings), Tables.empty(shape), shape)[0]
+
+    def is_unsolved(carry: tuple[Scalar, Summary]) -> Bool[Array, ""]:
+        attempt, found = carry
+        is_lost = jnp.isin(found.status, jnp.asarray([status.value for status in LOST]))
+        return (attempt == 0) | (is_lost & (attempt < len(tuning.ATTEMPTS)))
+
+    first = jnp.int32(0), blank(solve.eval_shape(jnp.int32(0)))
+    return jax.lax.while_loop(is_unsolved, lambda carry: (carry[0] + 1, solve(carry[0])), first)[1]

@@ -5,6 +5,7 @@ known by its last point, its owner. Where two cells collide in the hash table, o
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,8 @@ from pcreg.solvers.cells.rounds import (
     write,
 )
 
+# Offsets within a cell need no more digits, and these take half the memory and time.
+IN_CELL = jnp.float32
 MOMENTS = 10  # the count, three sums and six products
 # Multiples of these two fill the unit square more evenly than those of any others.
 _EVEN = 0.7548776662, 0.5698402910
@@ -61,6 +64,9 @@ class Grid(NamedTuple):
 
     def position(self, p: Vector) -> Vector:
         return self.direction(p - Vector.of(self.phase)) * self.size
+
+    def astype(self, dtype: Any) -> "Grid":
+        return Grid(*(each.astype(dtype) for each in self))
 
 
 class Sample(NamedTuple):
@@ -113,19 +119,19 @@ class Bins(NamedTuple):
     planes: Float[Array, "slots_and_one 4"]  # for trimming
 
     @staticmethod
-    def empty(shape: Shape, dtype: Any) -> "Bins":
+    def empty(shape: Shape, arrays: ModuleType) -> "Bins":
         n, slots = shape.points, shape.slots
         return Bins(
-            claims=jnp.zeros(_BUCKETS_PER_POINT * n + 1, jnp.int32),
-            buckets=jnp.zeros(n, jnp.int32),
-            keys=jnp.zeros(n, jnp.int32),
-            insides=tuple(jnp.zeros(n, dtype) for _ in range(3)),
-            owners=jnp.zeros(n, jnp.int32),
-            counts=jnp.zeros(2 * n + 2, jnp.int32),
-            slots=jnp.full(n + 1, slots, jnp.int32),
-            slot_owners=jnp.zeros(slots + 1, jnp.int32),
-            moments=jnp.zeros((2 * slots + 2, MOMENTS), dtype),
-            planes=jnp.zeros((slots + 1, 4), dtype),
+            claims=arrays.zeros(_BUCKETS_PER_POINT * n + 1, jnp.int32),
+            buckets=arrays.zeros(n, jnp.int32),
+            keys=arrays.zeros(n, jnp.int32),
+            insides=tuple(arrays.zeros(n, IN_CELL) for _ in range(3)),
+            owners=arrays.zeros(n, jnp.int32),
+            counts=arrays.zeros(2 * n + 2, jnp.int32),
+            slots=arrays.full(n + 1, slots, jnp.int32),
+            slot_owners=arrays.zeros(slots + 1, jnp.int32),
+            moments=arrays.zeros((2 * slots + 2, MOMENTS), IN_CELL),
+            planes=arrays.zeros((slots + 1, 4), IN_CELL),
         )
 
 
@@ -157,7 +163,10 @@ def _find_owners(sample: Sample, bins: Bins, shape: Shape) -> Bins:
             claims=max_at(bins.claims, bucket, number),
             buckets=write(bins.buckets, bucket, first),
             keys=write(bins.keys, i + (j << 10) + (k << 20), first),
-            insides=tuple(write(*each, first) for each in zip(bins.insides, inside, strict=True)),
+            insides=tuple(
+                write(table, axis.astype(IN_CELL), first)
+                for table, axis in zip(bins.insides, inside, strict=True)
+            ),
             counts=write(bins.counts, jnp.zeros(2 * step, jnp.int32), 2 * first),
         )
 
@@ -213,7 +222,7 @@ def sum_moments(sample: Sample, bins: Bins, cells: Scalar, shape: Shape, is_kept
 def cell_centres(sample: Sample, bins: Bins, first: Scalar, count: int) -> Vector:
     """On the grid, for so many slots."""
     owners = sample.at(read(bins.slot_owners, first, count))[0]
-    return owners - _locate(owners)[0]
+    return Vector(*(axis.astype(IN_CELL) for axis in owners - _locate(owners)[0]))
 
 
 def companions(

@@ -26,37 +26,22 @@ class Consensus(NamedTuple):
     model_error: Scalar  # that is left at the winning pose
 
 
-Voters = tuple[Observations, Vector]
-
-
 def find_consensus(
-    cells: Voters, blocks: Voters, frame: Frame, directions: Directions, metric: Square
-) -> Consensus:
-    """Cells vote first. Blocks can show a smaller movement, but only once the pose is near."""
-
-    def padded(few: Array, many: Array) -> Array:
-        spare = [(0, 0)] * (few.ndim - 1) + [(0, many.shape[-1] - few.shape[-1])]
-        return jnp.stack([many, jnp.pad(few, spare)])
-
-    both = jax.tree.map(padded, blocks, cells)
-    motions, rivals, errors = jax.lax.map(
-        lambda voters: _vote(voters[0], voters[1], frame, directions, metric), both
-    )
-    by_cells = motions[0].any()
-    return Consensus(
-        jnp.where(by_cells, motions[0], motions[1]), rivals[0] | (rivals[1] & ~by_cells), errors[0]
-    )
-
-
-def _vote(
-    observed: Observations, position: Vector, frame: Frame, directions: Directions, metric: Square
+    observed: Observations,
+    position: Vector,
+    frame: Frame,
+    directions: Directions,
+    metric: Square,
+    rounding: Scalar,
 ) -> Consensus:
     observed = observed._replace(variance=observed.variance + 1e-12)
     basis, dtype = directions.determined, metric.dtype
     rows = product(basis.T, observed.rows)
     products = (rows[:, None] * jnp.concatenate([rows, observed.residual[None]])[None]).reshape(56, -1).T
     # What a seed's ground leaves free stays where it is.
-    damping = product(product(basis.T, metric), basis) / tuning.DAMPING**2 + 1e-9 * jnp.eye(7, dtype=dtype)
+    damping = product(product(basis.T, metric), basis) / (
+        tuning.LONGEST_STEP / tuning.SIGNIFICANT
+    ) ** 2 + 1e-9 * jnp.eye(7, dtype=dtype)
     windows = _windows(position, frame)
 
     def agreement(motions: Float[Array, "seeds 7"], scale: Scalar) -> Float[Array, "seeds n"]:
@@ -82,27 +67,27 @@ def _vote(
     support = votes.sum(1)
     gains = votes[support.argmax()] - votes[0]
     is_better = gains.sum() > jnp.maximum(
-        tuning.BETTER * support[0], tuning.BETTER_SIGMAS * jnp.sqrt((gains**2).sum())
+        tuning.BETTER * support[0], tuning.SIGNIFICANT * jnp.sqrt((gains**2).sum())
     )
     best = jnp.where(is_better, support.argmax(), 0)
     own = jnp.maximum(votes - votes[best][None], 0).sum(1)
     winners_own = own + support[best] - support
-    rivals = (own > tuning.RIVAL * winners_own) & (own > tuning.LEAST_RIVAL * observed.quality.sum())
-    error = model_error(observed._replace(residual=observed.residual - product(motions[best], rows)))
-    apart = product(product(motions - motions[best][None], rows) ** 2, observed.quality)
-    is_far = (
-        apart > jnp.maximum(tuning.RIVAL_DISTANCE, tuning.RIVAL_ERRORS * error) ** 2 * observed.quality.sum()
+    rivals = (own > tuning.RIVAL * winners_own) & (own > tuning.SOME * observed.quality.sum())
+    error = model_error(
+        observed._replace(residual=observed.residual - product(motions[best], rows)), rounding
     )
+    apart = product(product(motions - motions[best][None], rows) ** 2, observed.quality)
+    is_far = apart > jnp.maximum(tuning.EXACT, tuning.RIVAL_ERRORS * error) ** 2 * observed.quality.sum()
     is_far &= error < tuning.PEAKLESS
-    # Two parts that nearly agree are one surface with some drift, and the misfit is shared between them.
-    is_drift = (rivals & ~is_far).any() & ~(rivals & is_far).any()
-    return Consensus(jnp.where(is_drift, 0, product(basis, motions[best])), (rivals & is_far).any(), error)
+    return Consensus(product(basis, motions[best]), (rivals & is_far).any(), error)
 
 
 def _windows(position: Vector, frame: Frame) -> Float[Array, "seeds n"]:
     places = jnp.asarray((np.arange(tuning.SEEDS) + 0.5) / tuning.SEEDS, frame.low.dtype)[:, None]
     along, across = (
-        jnp.exp(-0.5 * ((((value - frame.low[k]) / frame.extent[k])[None] - places) / tuning.SEED_REACH) ** 4)
+        jnp.exp(
+            -0.5 * ((((value - frame.low[k]) / frame.extent[k])[None] - places) * (1.5 * tuning.SEEDS)) ** 4
+        )
         for k, value in enumerate((position.x, position.y))
     )
     half = tuning.SEEDS // 2

@@ -1,93 +1,71 @@
-"""From wide cells on a sample of the points to narrow cells on all of them, a pass at a time."""
+"""Make passes, level by level, and average the last level's grids until the pose has settled."""
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from pcreg.geometry.algebra import Scalar, choose
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.directions import length
 from pcreg.solvers.cells.frame import motion_between, moved
+from pcreg.solvers.cells.levels import next_level
 from pcreg.solvers.cells.passes import Pass, make_pass
 from pcreg.solvers.cells.rounds import blank
-from pcreg.solvers.cells.state import UNKNOWN, Descent, Problem, Tables, Trim
+from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem, Tables, Trim
 from pcreg.solvers.cells.step import take_step
 
-_Carry = tuple[Descent, Pass, Tables, Scalar]
+_Carry = tuple[Descent, Pass, Tables, Bool[Array, ""]]
 
 
-def descend(problem: Problem, state: Descent, tables: Tables, most: Scalar) -> tuple[Descent, Pass, Tables]:
-    """Make passes until the pose has settled on all the points, or `most` are made."""
+def descend(
+    problem: Problem, state: Descent, tables: Tables, once: Bool[Array, ""]
+) -> tuple[Descent, Pass, Tables]:
+    """With the last pass, whose cells are still in the tables."""
 
     def one_pass(carry: _Carry) -> _Carry:
-        state, _, tables, allowed = carry
+        state, _, tables, _ = carry
         seen, witnesses, tables = make_pass(problem, state, tables)
         state, left = take_step(problem, state, seen, witnesses, tables.cells)
-        state = _resized(state, seen)
-        has_all = (seen.taken == problem.pair.counts).all()
-        is_last = state.level.is_last(problem.pair)
-        state = choose(
-            is_last, _settled(problem, _trimmed(state, seen), seen, left), _next_level(problem, state, left)
-        )
-        is_lost = has_all & (seen.count < tuning.FEWEST_CELLS)
-        is_over = state.settled | is_lost | (state.level.passes >= tuning.LAST_PASSES)
-        return state, seen, tables, jnp.where(is_over, 0, allowed - 1)
+        state = _settled(problem, next_level(problem, _trimmed(state, seen), seen, left), seen, left)
+        return state, seen, tables, once | state.settled | _is_hopeless(problem, state, seen, left)
 
-    nothing = blank(make_pass.eval_shape(problem, state, tables)[0])
-    return jax.lax.while_loop(lambda carry: carry[3] > 0, one_pass, (state, nothing, tables, most))[:3]
+    first = state, blank(make_pass.eval_shape(problem, state, tables)[0]), tables, jnp.bool_(False)
+    return jax.lax.while_loop(lambda carry: ~carry[3], one_pass, first)[:3]
 
 
-def _resized(state: Descent, seen: Pass) -> Descent:
-    """With cells that give the sparser cloud its due of points in each."""
+def _is_hopeless(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Bool[Array, ""]:
     level = state.level
-    factor = level.widening * jnp.sqrt((tuning.POINTS_PER_CELL - 1) / jnp.maximum(seen.occupancy - 1, 1e-3))
-    factor = jnp.where(
-        level.last_widening > 1, 1, jnp.clip(factor, 1 / tuning.MOST_RESIZE, tuning.MOST_RESIZE)
-    )
-    return state._replace(
-        level=level._replace(natural_size=level.natural_size * factor, passes=level.passes + 1)
-    )
-
-
-def _next_level(problem: Problem, state: Descent, left: Scalar) -> Descent:
-    """Narrower cells, and then more points, once the error that is `left` is within their reach."""
-    counts, level = problem.pair.counts, state.level
-    more = tuning.LEVEL_RATIO * level.taken
-    more = jnp.where((counts // 2 > more).any(), jnp.minimum(more, counts), counts)
-    taken = jnp.where(level.is_narrow, more, level.taken)
-    following = state.at_level(
-        taken=taken,
-        natural_size=level.natural_size
-        * problem.frame.natural_size(taken)
-        / problem.frame.natural_size(level.taken),
-        widening=jnp.maximum(level.widening / level.narrowing, level.last_widening),
-    )
-    is_ready = (left < tuning.CAPTURE * following.level.size) | (level.passes >= tuning.LEVEL_PASSES)
-    return choose(is_ready, following, state)
+    shares_nothing = (seen.taken == problem.pair.counts).all() & (seen.count < tuning.FEW)
+    rests_without_a_peak = (state.loss.model_error > tuning.PEAKLESS * seen.size) & (left == 0)
+    rests_without_a_peak &= (level.phase == SETTLING) & (level.passes > tuning.VOTING_PASSES)
+    return shares_nothing | rests_without_a_peak | (level.passes > tuning.PATIENCE + tuning.LEVEL_PASSES)
 
 
 def _trimmed(state: Descent, seen: Pass) -> Descent:
     """Where one cloud is thicker, as with undergrowth on a ground model, the other shows the surface."""
     texture, excess = seen.weighing.texture, seen.equations.excess_thickness
     begins = (state.trim.thicker == 0) & (jnp.abs(excess) > tuning.TRIM_FROM * seen.equations.thickness)
-    begins &= (seen.equations.thickness < tuning.SHARP) & (jnp.abs(excess) > tuning.LEAST_TRIM)
+    begins &= (seen.equations.thickness < tuning.BLURRED) & (jnp.abs(excess) > tuning.LEAST_TRIM)
+    begins &= state.level.phase != NARROWING
     sigma = jnp.where(excess > 0, texture.source_thickness, texture.target_thickness) * seen.size
-    return choose(
-        begins, state._replace(trim=Trim(jnp.sign(excess), sigma), variance=state.variance + UNKNOWN), state
+    return state._replace(
+        trim=choose(begins, Trim(jnp.sign(excess), sigma), state.trim),
+        variance=jnp.where(begins, UNKNOWN, state.variance),
     )
 
 
 def _settled(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Descent:
     """Once enough grids are averaged, take back all movement in the degenerate directions."""
-    differ = seen.equations.stable_cells < tuning.STRAINED * seen.equations.cells
+    differ = seen.equations.stable_cells < tuning.NEARLY_ALL * seen.equations.cells
     differ |= (state.trim.thicker != 0) | state.is_one_thicker
-    thickness = seen.equations.thickness  # beyond SHARP, wider cells will take over
-    is_thick = (state.level.last_widening > 1) & (thickness > tuning.THIN) & (thickness < tuning.SHARP)
-    grids = jnp.maximum(problem.pair.grids, jnp.where(differ | is_thick, tuning.CHANGE_GRIDS, 0))
-    grids = jnp.where(seen.ground.overdispersion > tuning.MISFIT, tuning.MISFIT_GRIDS, grids)
+    differ |= seen.ground.overdispersion > tuning.NEAR**2
+    differ |= (state.level.widening > 1) & (state.level.most_thickness > tuning.THICK)
+    grids = jnp.maximum(problem.pair.grids, jnp.where(differ, tuning.CHANGE_GRIDS, 0))
     is_quiet = state.variance * grids.astype(state.variance.dtype) < tuning.QUIET
-    is_quiet |= (state.level.passes >= tuning.PATIENCE) & (left < tuning.RESTORED * seen.size)
+    is_quiet |= (state.level.passes >= tuning.PATIENCE) & (left < tuning.EXACT * seen.size)
+    is_quiet &= (state.level.phase == SETTLING) & (state.level.passes > 0)
     back = -seen.directions.degenerate_part(motion_between(problem.frame.start, state.pose), seen.metric)
-    again = is_quiet & (length(back, seen.metric) > tuning.RESTORED * seen.size)
+    again = is_quiet & (length(back, seen.metric) > tuning.EXACT * seen.size)
     return state._replace(
         pose=moved(state.pose, jnp.where(is_quiet, back, 0)),
         variance=jnp.where(again, UNKNOWN, state.variance),

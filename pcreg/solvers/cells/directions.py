@@ -80,17 +80,16 @@ def split_directions(
     # A curved surface tilts both clouds' planes alike, as does a thick one that the cells' faces cut.
     weight = jnp.trace(equations.normal[:3, :3]) + 1e-30
     # Cells that it fills are not judged: their steps still draw the clouds together, and wider ones follow.
-    cut = jnp.where(equations.thickness < tuning.SHARP, (equations.thickness / tuning.CUT_RELIEF) ** 4, 0)
-    doubtful = (
-        jnp.maximum(tuning.FALSE_RELIEF, cut) * weight * equations.thickness**2 + tuning.LEAST_INFORMATION
-    )
+    cut = jnp.where(equations.thickness < tuning.BLURRED, (equations.thickness / tuning.CUT_RELIEF) ** 4, 0)
+    doubtful = jnp.maximum(tuning.FALSE_RELIEF, cut) * weight * equations.thickness**2
+    doubtful += tuning.SIGNIFICANT**2  # a direction known no better than a third of a cell is unknown to it
     # A cloud that crosses its cells in single scan lines has no normals of its own. But on thin surfaces
     # noise cannot fake a steep slope, so each direction's mean squared slope counts as signal too.
     slopes = small_product(equations.normal, whitener(metric))
     thinness = jnp.maximum(1 - equations.thickness / tuning.THIN, 0)
-    steep = small_product(slopes, slopes.T) * (tuning.STEEP * thinness / weight)
+    steep = small_product(slopes, slopes.T) * (tuning.MOST * thinness / weight)
     # The normals of such lines lean along the rays, far more than the surface's thickness would allow.
-    doubtful += tuning.ASKEW * thinness * equations.askew
+    doubtful += tuning.NEAR * thinness * equations.askew
     cross = equations.cross + steep - doubtful * metric - _EXCLUDED * small_product(scores, scores.T)
     cross = jnp.where(both, cross, _EXCLUDED * identity)
     whiten = whitener(normal)
@@ -98,8 +97,8 @@ def split_directions(
     motions = jnp.where(free[:, None], jnp.nan_to_num(small_product(whiten, vectors)), 0)
 
     spans = small_product(small_product(motions.T, metric), motions)
-    chance = tuning.CHANCE_SIGNAL + tuning.SIGNAL_SIGMAS / jnp.sqrt(jnp.maximum(equations.agreeing_cells, 1))
-    real = signal > jnp.minimum(chance, tuning.SURE_SIGNAL)
+    chance = tuning.CHANCE_SIGNAL + tuning.SIGNIFICANT / jnp.sqrt(jnp.maximum(equations.agreeing_cells, 1))
+    real = signal > jnp.minimum(chance, tuning.FIRM_SIGNAL)
     signal += doubtful * jnp.diag(spans)
     lost = ~real
     kept = jnp.where(lost[None], motions, 0)
@@ -108,8 +107,8 @@ def split_directions(
     determined = jnp.where(real[None], motions, 0)
     determined -= small_product(degenerate, small_product(small_product(degenerate.T, metric), determined))
     # Binning again undoes part of each step, as do the robust loss and noise in the normals.
-    uncut = 1 - equations.thickness / tuning.CUT_THICKNESS
-    gains = jnp.clip(tuning.GAIN * uncut * jnp.minimum(signal, 1) ** 2, tuning.LEAST_RESPONSE, 1)
+    uncut = jnp.maximum(1 - equations.thickness / tuning.FILLED, tuning.LEAST_RESPONSE)
+    gains = jnp.maximum(tuning.GAIN * uncut * jnp.minimum(signal, 1) ** 2, tuning.LEAST_GAIN)
     # Growth takes some information from the directions, but has no say in which of them are real.
     left = identity - small_product(small_product(motions.T, equations.absorbed), motions)
     rescale = jnp.nan_to_num(whitener(jnp.where(real[:, None] & real[None], left, identity)))
@@ -117,8 +116,8 @@ def split_directions(
         small_product(each, rescale)
         for each in (
             determined,
-            determined / jnp.maximum(gains, tuning.LEAST_GAIN)[None],
             determined / gains[None],
+            determined / uncut,
         )
     )
     return Directions(

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pcreg.geometry.algebra import Scalar, sum_together
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.planes import Cells, Table
-from pcreg.solvers.cells.regions import SUMS, Map, RegionSums, most_regions, region_terms
+from pcreg.solvers.cells.regions import BLOCKS, REGIONS, SUMS, Map, RegionSums, region_terms
 from pcreg.solvers.cells.rounds import Shape, add_at, computed_once, small_product, take
 from pcreg.solvers.cells.weights import Loss, Observations, Texture, cauchy
 from pcreg.solvers.methods.wtls_general import design_rows
@@ -23,7 +22,7 @@ class Weighing(NamedTuple):
     texture: Texture
     growth: Float[Array, "2"]
     loss: Loss
-    map: Map
+    regions: Map
 
     def observe(self, cells: Cells) -> tuple[Observations, Scalar]:
         observed = Observations.of(cells, self.texture, self.growth)
@@ -31,7 +30,7 @@ class Weighing(NamedTuple):
 
     def weigh(self, cells: Cells, stable: Float[Array, " regions"]) -> "Weighted":
         observed, variance = self.observe(cells)
-        still = jnp.where(cells.used, take(stable, self.map.region(cells.position)), 0)
+        still = jnp.where(cells.used, take(stable, self.regions.place(cells.position)), 0)
         agreement = computed_once(still * cauchy(observed.residual, variance))
         return Weighted(
             observed,
@@ -54,6 +53,8 @@ class Equations(NamedTuple):
     normal: Float[Array, "7 7"]
     absorbed: Float[Array, "7 7"]  # the part of it that is lost when growth is eliminated
     gradient: Float[Array, "7"]  # with growth eliminated
+    scores: Float[Array, "blocks 7"]  # each block's part of that
+    firmness: Scalar  # the slope of the robust loss, over its weight
     cross: Float[Array, "7 7"]  # the normal matrix with one factor from each cloud's own normals
     askew: Scalar  # the most of that which can come from own normals that lean in different directions
     growth: Float[Array, "2"]  # its step were there no motion
@@ -71,16 +72,21 @@ def judge_regions(table: Table, count: Scalar, weighing: Weighing, shape: Shape)
     def add(sums: RegionSums, first: Scalar) -> RegionSums:
         cells = Cells.round_of(table, count, first, shape)
         return add_at(
-            sums, weighing.map.region(cells.position), region_terms(cells, *weighing.observe(cells))
+            sums, weighing.regions.place(cells.position), region_terms(cells, *weighing.observe(cells))
         )
 
-    return shape.over_cells(add, jnp.zeros((most_regions(shape), SUMS), table.dtype), count)
+    return shape.over_cells(add, jnp.zeros((REGIONS, SUMS), shape.dtype), count)
 
 
 def form_equations(
-    table: Table, count: Scalar, weighing: Weighing, stable: Float[Array, " regions"], shape: Shape
+    table: Table,
+    count: Scalar,
+    weighing: Weighing,
+    stable: Float[Array, " regions"],
+    blocks: Map,
+    shape: Shape,
 ) -> Equations:
-    def add(sums: tuple[Array, Array, Array], first: Scalar) -> tuple[Array, Array, Array]:
+    def add(sums: list[Array], first: Scalar) -> list[Array]:
         cells = Cells.round_of(table, count, first, shape)
         observed, still, agreement, weight = weighing.weigh(cells, stable)
         weight = computed_once(weight)
@@ -90,13 +96,20 @@ def form_equations(
         source_roughness, target_roughness = cells.own_roughness()
         excess = weight * (source_roughness - target_roughness)
         terms = cells.used.astype(score.dtype), still, agreement, score, weight, excess, excess**2
-        tally = jnp.stack(sum_together((*terms, weight * cells.roughness, weight * askew)))
-        parts = product(columns * weight[None], columns.T), cross, tally
-        return jax.tree.map(jnp.add, sums, parts)
+        tally = jnp.stack(
+            sum_together((*terms, weight * cells.roughness, weight * (2 * agreement - 1), weight * askew))
+        )
+        pulls = computed_once((columns[:9] * (weight * observed.residual)[None]).T)
+        return [
+            sums[0] + product(columns * weight[None], columns.T),
+            sums[1] + cross,
+            sums[2] + tally,
+            add_at(sums[3], blocks.place(cells.position), pulls),
+        ]
 
-    zeros = [jnp.zeros(each, table.dtype) for each in ((10, 10), (7, 7), 9)]
-    products, cross, tally = shape.over_cells(add, (zeros[0], zeros[1], zeros[2]), count)
-    prior = 1 / tuning.GROWTH_SIGMA**2
+    zeros = [jnp.zeros(each, shape.dtype) for each in ((10, 10), (7, 7), 10, (BLOCKS, 9))]
+    products, cross, tally, pulls = shape.over_cells(add, zeros, count)
+    prior = 1.0  # a surface rises by about as much as it thickens
     a, b, c = products[7, 7] + prior, products[7, 8], products[8, 8] + prior
     inverse = jnp.stack([c, -b, -b, a]).reshape(2, 2) / (a * c - b * b)
     coupling = products[7:9, :7]
@@ -108,8 +121,10 @@ def form_equations(
         products[:7, :7],
         small_product(coupling.T, slope),
         products[:7, 9] - small_product(growth, coupling),
+        pulls[:, :7] - small_product(pulls[:, 7:], slope),
+        tally[8] / (tally[4] + 1e-30),
         (cross + cross.T) / 2,
-        tally[8],
+        tally[9],
         growth,
         slope,
         small_product(weighing.growth, coupling),
@@ -120,8 +135,7 @@ def form_equations(
         jnp.sqrt(tally[7] / (tally[4] + 1e-30)),
         jnp.sign(tally[5])
         * jnp.sqrt(
-            jnp.maximum(jnp.abs(tally[5]) - tuning.THICKNESS_SIGMAS * jnp.sqrt(tally[6]), 0)
-            / (tally[4] + 1e-30)
+            jnp.maximum(jnp.abs(tally[5]) - tuning.SIGNIFICANT * jnp.sqrt(tally[6]), 0) / (tally[4] + 1e-30)
         ),
     )
 

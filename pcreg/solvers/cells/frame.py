@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Matrix, Scalar, Vector
@@ -22,6 +21,15 @@ _MARGIN = 0.15  # of the source's extent, by which the start may be out
 Pose = Float[Array, "3 4"]  # from the source's points, less their origin, to the frame
 
 
+class Settings(NamedTuple):
+    """They are data, so that none compiles anew."""
+
+    free_scale: Scalar
+    grid_points: Scalar  # to spend on grids beyond the first
+    from_above: Scalar  # 1 for ground that was seen from above, and 0 for scans from stations
+    attempt: Scalar  # a row of `tuning.ATTEMPTS`
+
+
 class Pair(NamedTuple):
     """One problem. Points that are not finite are passed over."""
 
@@ -29,29 +37,18 @@ class Pair(NamedTuple):
     starts: Int[Array, "2"]  # the source's first row, and the target's
     counts: Int[Array, "2"]
     initial: Float[Array, "3 4"]
-    settings: Int[Array, "3"]
-
-    @staticmethod
-    def packed_settings(
-        free_scale: bool = False, thorough: bool = False, persist: bool = True
-    ) -> Int[np.ndarray, "3"]:
-        """They are data, so that none compiles anew."""
-        points = tuning.THOROUGH_POINTS if thorough else tuning.GRID_POINTS
-        return np.array([free_scale, points, len(tuning.ATTEMPTS) if persist else 1], np.int32)
+    stations: Float[Array, "2 3"]  # from where each cloud was scanned, or NaN
+    settings: Settings
 
     @property
     def free_scale(self) -> Bool[Array, ""]:
-        return self.settings[0] > 0
+        return self.settings.free_scale > 0
 
     @property
     def grids(self) -> Scalar:
         """To average at the end."""
-        affordable = self.settings[1] // jnp.maximum(self.counts[0] + self.counts[1], 1)
+        affordable = self.settings.grid_points // jnp.maximum(self.counts[0] + self.counts[1], 1)
         return jnp.minimum(1 + affordable, tuning.MOST_GRIDS)
-
-    @property
-    def attempts(self) -> Scalar:
-        return self.settings[2]
 
 
 class Frame(NamedTuple):
@@ -62,6 +59,8 @@ class Frame(NamedTuple):
     low: Float[Array, "2"]  # of the map, which holds the overlap
     extent: Float[Array, "2"]
     areas: Float[Array, "2"]  # that each cloud covers
+    rounding: Scalar  # the standard deviation that rounded heights add to a residual
+    rounding_bias: Scalar  # and the part of it that does not average out
 
     def maps(self, pose: Pose) -> Float[Array, "2 3 4"]:
         """To the frame, from the source's points and from the target's, each less its origin."""
@@ -88,7 +87,21 @@ def frame_of(pair: Pair) -> Frame:
     low = jnp.maximum(source.min(0) - margin, target.min(0) - short)
     extent = jnp.maximum(jnp.minimum(source.max(0) + margin, target.max(0) + short) - low, 1e-3)
     areas = jnp.stack([_area(source), _area(target)])
-    return Frame(origins, axes, radius, start, low, extent, areas)
+    steps = jax.vmap(_height_step)(points[:, :, 2])
+    # Relief of several steps scatters the rounding errors. On a terrace they are all the same.
+    shared = steps**2 / (steps**2 + (2 * jnp.pi) ** 2 * spreads[:, 2, 2] + jnp.finfo(points.dtype).tiny)
+    rounding, bias = (jnp.sqrt((steps**2 * share).sum() / 12) / radius for share in (1, shared))
+    return Frame(origins, axes, radius, start, low, extent, areas, rounding, bias)
+
+
+def _height_step(heights: Float[Array, " m"]) -> Scalar:
+    """The step that heights were rounded to, if it is coarse enough to show in a sample."""
+    gaps = heights[:, None] - heights[None]
+    step = jnp.where(gaps > 1e-4 * jnp.ptp(heights), gaps, jnp.inf).min()
+    levels = (heights - heights[0]) / step
+    # Strays took the mean's place, and are on no level. Two levels alone may be a floor and a roof.
+    is_rounded = (jnp.abs(levels - jnp.round(levels)) < 0.02).mean() > 0.8
+    return jnp.where(is_rounded & (jnp.ptp(levels) > 1.5), step, 0)
 
 
 def _sample(

@@ -8,19 +8,25 @@ from jaxtyping import Array, Float
 from pcreg.geometry.algebra import Matrix, Scalar, Vector, sum_together
 from pcreg.geometry.motion import propagate, recentre
 from pcreg.solvers.cells import tuning
+from pcreg.solvers.cells.attempt import Finding, attempt
 from pcreg.solvers.cells.directions import Square, whitener
 from pcreg.solvers.cells.frame import Pair, Pose, frame_of
 from pcreg.solvers.cells.planes import Cells
 from pcreg.solvers.cells.rounds import Shape, numbers, quantile_of_squares, small_product
-from pcreg.solvers.cells.search import Finding, search
 from pcreg.solvers.cells.state import Problem, Tables
+from pcreg.solvers.cells.verdict import first_failure, status_of
 from pcreg.status import Status
+
+# These define the separation that is reported, and steer nothing.
+_SMOOTH, _SMOOTHEST = 6.0, 0.05  # a smooth cell's variance is within this factor of this quantile
+CAPPED = 0.95  # quantile of the residuals, so that a parked car does not set a separation
 
 
 class Summary(NamedTuple):
     """Matrices are those of a motion about `centre`. They mean nothing unless the status is a success."""
 
     status: Scalar
+    failure: Scalar
     matrix: Float[Array, "3 4"]
     centre: Float[Array, "3"]  # of the overlap
     metric: Square
@@ -33,10 +39,13 @@ class Summary(NamedTuple):
     stable_share: Scalar
     rms_before: Scalar
     rms_after: Scalar
+    backing: Scalar  # the share of the overlap that stands behind the pose
+    repeats: Scalar
+    stretch: Scalar
     passes: Scalar
 
 
-SUMMARY_SHAPES = ((), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 7)
+SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 10)
 
 
 class Detail(NamedTuple):
@@ -50,9 +59,11 @@ class Detail(NamedTuple):
 
 def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detail, Tables]:
     frame = frame_of(pair)
-    found, status, tables = search(Problem(pair, frame, shape), tables)
-    status = jnp.where(pair.counts.min() < tuning.FEWEST_POINTS, Status.TOO_FEW_POINTS.value, status)
+    found, tables = attempt(Problem(pair, frame, shape), tables)
     state, evidence, record = found
+    failure = first_failure(evidence)
+    status = status_of(evidence, failure)
+    status = jnp.where(pair.counts.min() < tuning.FEWEST_POINTS, Status.TOO_FEW_POINTS.value, status)
 
     middle = record.metric[6, :3]
     units = jnp.zeros_like(record.metric).at[6, 6].set(1)
@@ -73,6 +84,7 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
     size = evidence.size * frame.radius
     summary = Summary(
         status,
+        failure,
         linear.at[:, 3].set(shift),
         frame.origins[1] + small_product(middle, frame.axes) * frame.radius,
         propagate(from_target.T, record.metric) * frame.radius**2,
@@ -85,6 +97,9 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
         evidence.stable_share,
         _separation(before, smooth) * size,
         _separation(after, smooth) * size,
+        evidence.stable_share * evidence.agreement * evidence.containment,
+        evidence.repeats,
+        evidence.stretch,
         state.passes,
     )
     normal = Matrix.of(frame.axes).T.apply(cells.normal)
@@ -94,8 +109,8 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
         summary,
         Detail(
             jnp.stack([*offsets(cells.position), *(normal * up), above]),
-            jnp.stack([*offsets(record.map.centres(record.region_heights)), record.region_states]),
-            record.map.sides.max() * frame.radius,
+            jnp.stack([*offsets(record.regions.centres(record.region_heights)), record.region_states]),
+            record.regions.sides.max() * frame.radius,
             frame.axes[2],
         ),
         tables,
@@ -113,12 +128,16 @@ def _information(covariance: Square, degenerate: Square, metric: Square, pair: P
 
 def _smooth_cells(found: Finding) -> tuple[Cells, Scalar]:
     """The cells, and which of them lie on smooth ground that stood still."""
-    cells = Cells.of(found.record.cells, numbers(found.record.cells.shape[1]) < found.record.cell_count)
-    still = found.record.region_states[found.record.map.region(cells.position)] != 0
-    sound = cells.used & still & (cells.count > tuning.SOUND_COUNT)
+    cells = Cells.of(
+        found.record.cells,
+        numbers(found.record.cells.shape[1]) < found.record.cell_count,
+        found.evidence.size.dtype,
+    )
+    still = found.record.region_states[found.record.regions.place(cells.position)] != 0
+    sound = cells.used & still & (cells.count > tuning.FEW)
     # Under trees, only a few cells in a hundred lie on the ground.
-    smoothest = quantile_of_squares(cells.roughness, sound, tuning.SMOOTHEST)
-    return cells, sound & (cells.roughness <= tuning.SMOOTH * smoothest)
+    smoothest = quantile_of_squares(cells.roughness, sound, _SMOOTHEST)
+    return cells, sound & (cells.roughness <= _SMOOTH * smoothest)
 
 
 def _residuals_at(pose: Pose, found: Finding, cells: Cells) -> Scalar:
@@ -134,5 +153,5 @@ def _separation(residuals: Scalar, chosen: Scalar) -> Scalar:
     """The RMS, with the largest few capped."""
     count, squares = sum_together((chosen.astype(residuals.dtype), jnp.where(chosen, residuals**2, 0)))
     unit = 100 * squares / count + 1e-30
-    cap = unit * quantile_of_squares(residuals**2 / unit, chosen, tuning.CAPPED)
+    cap = unit * quantile_of_squares(residuals**2 / unit, chosen, CAPPED)
     return jnp.sqrt(jnp.where(chosen, jnp.minimum(residuals**2, cap), 0).sum() / count)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from pcreg.geometry.algebra import Scalar, sum_together
+from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.binning import Bins, Grid, Sample, bin_points, companions
-from pcreg.solvers.cells.blocks import Ground, judge_ground
 from pcreg.solvers.cells.directions import Directions, Square, metric_of, split_directions
 from pcreg.solvers.cells.equations import Equations, Weighing, form_equations, judge_regions
 from pcreg.solvers.cells.frame import Pose
 from pcreg.solvers.cells.planes import Cells, fit_planes, trim_moments
-from pcreg.solvers.cells.regions import Map, RegionSums
-from pcreg.solvers.cells.rounds import evenly
+from pcreg.solvers.cells.regions import REGIONS, Ground, Map, RegionSums, judge_ground
+from pcreg.solvers.cells.rounds import evenly, small_product
 from pcreg.solvers.cells.state import Descent, Problem, Tables
 from pcreg.solvers.cells.weights import Texture
 
@@ -41,8 +41,13 @@ class Pass(NamedTuple):
 
     @property
     def errors(self) -> Square:
-        """Columns whose outer products sum to the covariance of this pass's solution."""
+        """Columns whose outer products sum to the covariance of this pass, were its cells independent."""
         return self.directions.errors * (jnp.sqrt(self.equations.dispersion) * self.size)
+
+    @property
+    def sigma(self) -> Scalar:
+        """The RMS movement of the overlap that those errors make."""
+        return jnp.sqrt((small_product(self.metric, self.errors) * self.errors).sum())
 
 
 @jax.jit
@@ -56,16 +61,18 @@ def make_pass(problem: Problem, state: Descent, tables: Tables) -> tuple[Pass, C
     noise = (state.trim.sigma**2 + state.loss.model_error**2) / grid.size**2
     bins = trim_moments(sample, bins, count, state.trim.thicker, noise, shape)
     table = fit_planes(sample, grid, bins, count, tables.cells, shape)
-    witnesses = Cells.some_of(table, count, WITNESSES)
-    regions_map = Map.of(frame, grid, sample.count)
-    texture = Texture.of(witnesses, state.is_one_thicker)
-    weighing = Weighing(grid.size, texture, state.growth, state.loss, regions_map)
-    regions = judge_regions(table, count, weighing, shape)
-    ground = judge_ground(regions, regions_map)
-    equations, metric = form_equations(table, count, weighing, ground.stable, shape), metric_of(witnesses)
+    witnesses = Cells.some_of(table, count, WITNESSES, shape)
+    regions = Map.over(frame.low, frame.extent, tuning.REGION_CELLS * grid.size, REGIONS)
+    regions = regions._replace(low=regions.low + (grid.phase[:2] - 0.5) * regions.sides / 2)
+    texture = Texture.of(witnesses, state.is_one_thicker, pair.settings.from_above > 0)
+    weighing = Weighing(grid.size, texture, state.growth, state.loss, regions)
+    sums = judge_regions(table, count, weighing, shape)
+    ground = judge_ground(sums, regions, state.blocks)
+    equations = form_equations(table, count, weighing, ground.stable, state.blocks, shape)
+    metric = metric_of(witnesses)
     directions = split_directions(equations, metric, pair.free_scale, state.held)
     occupancy = _occupancy(sample, bins)
-    seen = Pass(state.pose, taken, count, occupancy, weighing, regions, ground, equations, metric, directions)
+    seen = Pass(state.pose, taken, count, occupancy, weighing, sums, ground, equations, metric, directions)
     return seen, witnesses, Tables(bins, table)
 
 

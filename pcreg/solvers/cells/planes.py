@@ -1,14 +1,15 @@
 """A shared cell is a pair of points, the two clouds' means, that is certain only along the cell's normal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Matrix, Scalar, Vector, best_of
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.binning import MOMENTS, Bins, Grid, Sample, cell_centres, sum_moments
-from pcreg.solvers.cells.rounds import Shape, computed_once, evenly, numbers, read, take, write
+from pcreg.solvers.cells.binning import IN_CELL, MOMENTS, Bins, Grid, Sample, cell_centres, sum_moments
+from pcreg.solvers.cells.rounds import Shape, computed_once, evenly, numbers, read, small_product, take, write
 
 FIELDS = 19
 Table = Float[Array, "19 slots"]
@@ -31,8 +32,8 @@ class Cells(NamedTuple):
     used: Bool[Array, " n"]
 
     @staticmethod
-    def of(rows: Float[Array, "19 n"], in_use: Bool[Array, " n"]) -> "Cells":
-        values = [jnp.where(in_use, row, 0) for row in rows]
+    def of(rows: Float[Array, "19 n"], in_use: Bool[Array, " n"], dtype: Any) -> "Cells":
+        values = [jnp.where(in_use, row, 0).astype(dtype) for row in rows]
         x, y, z = values[0:12:3], values[1:12:3], values[2:12:3]
         cells = Cells(*map(Vector, x, y, z), *values[12:], in_use)  # type: ignore[call-arg, arg-type]
         is_shared = jnp.minimum(cells.source_count, cells.target_count) > 1
@@ -40,13 +41,14 @@ class Cells(NamedTuple):
 
     @staticmethod
     def round_of(table: Table, count: Scalar, first: Scalar, shape: Shape) -> "Cells":
-        return Cells.of(read(table, first, shape.cell_step, 1), first + numbers(shape.cell_step) < count)
+        in_use = first + numbers(shape.cell_step) < count
+        return Cells.of(read(table, first, shape.cell_step, 1), in_use, shape.dtype)
 
     @staticmethod
-    def some_of(table: Table, count: Scalar, most: int) -> "Cells":
+    def some_of(table: Table, count: Scalar, most: int, shape: Shape) -> "Cells":
         """An even sample, for statistics."""
         index, in_use = evenly(count, most)
-        return Cells.of(computed_once(jnp.take(table, index, 1, mode="clip")), in_use)
+        return Cells.of(computed_once(jnp.take(table, index, 1, mode="clip")), in_use, shape.dtype)
 
     @property
     def count(self) -> Scalar:
@@ -71,7 +73,10 @@ class Cells(NamedTuple):
 
 
 def fit_planes(sample: Sample, grid: Grid, bins: Bins, count: Scalar, table: Table, shape: Shape) -> Table:
-    step = shape.cell_step
+    step, grid = shape.cell_step, grid.astype(IN_CELL)
+    viewpoints = jax.vmap(lambda to_grid, place: small_product(to_grid[:, :3], place) + to_grid[:, 3])(
+        sample.maps, sample.pair.stations - sample.origins
+    ).astype(IN_CELL)
 
     def fit(table: Table, first: Scalar) -> Table:
         moments = computed_once(read(bins.moments, 2 * first, 2 * step).reshape(step, 2 * MOMENTS).T)
@@ -82,7 +87,12 @@ def fit_planes(sample: Sample, grid: Grid, bins: Bins, count: Scalar, table: Tab
         normal = computed_once(_thinnest_direction(pooled))
         residual = normal.dot(apart)
         middle = cell_centres(sample, bins, first, step) + (source_mean * s + target_mean * t) * (1 / n)
-        by_chance = pooled.trace() / jnp.maximum(n - 2, 1) * n / jnp.maximum(s * t, 1)
+        by_chance = (
+            pooled.trace() / jnp.maximum(n - 2, 1) * sum(1 / jnp.clip(each, 1, tuning.FEW) for each in (s, t))
+        )
+        # Two scanners on opposite sides of a plane saw the two faces of a wall, or a ceiling and a floor.
+        sides = [normal.dot(Vector.of(viewpoint) - middle) for viewpoint in viewpoints]
+        s = jnp.where(sides[0] * sides[1] < 0, 0, s)
         fields = (
             *grid.position(middle),
             *grid.direction(normal),
@@ -110,7 +120,7 @@ def trim_moments(
     """
     trims = thicker != 0
     count, of_target = jnp.where(trims, count, 0), thicker > 0
-    step = shape.cell_step
+    step, noise = shape.cell_step, noise.astype(IN_CELL)
 
     def fit(planes: Array, first: Scalar) -> Array:
         both = read(bins.moments, 2 * first, 2 * step).reshape(step, 2, MOMENTS)
@@ -119,7 +129,7 @@ def trim_moments(
         variance = (normal.dot(scatter.apply(normal)) / jnp.maximum(n - 3, 1) + noise) * (
             1 + 3 / jnp.maximum(n, 1)
         )
-        normal *= 1 / (tuning.TRIM_SIGMAS * jnp.sqrt(variance))
+        normal *= 1 / (tuning.SIGNIFICANT * jnp.sqrt(variance))
         return write(planes, jnp.stack([*normal, normal.dot(mean)], -1), first)
 
     # Tied together, or XLA would copy the moments rather than wait for the planes before it clears them.

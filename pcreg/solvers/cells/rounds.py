@@ -14,6 +14,7 @@ from pcreg.geometry.algebra import Scalar
 IN_BOUNDS = "promise_in_bounds"
 POINTS_PER_SLOT = 8  # room for the shared cells, which hold about 15 points each
 POINTS_PER_ROUND = 1024  # on a CPU, whose cache then holds all that a round touches
+_CELLS_PER_ROUND = 128
 
 Carry = TypeVar("Carry")
 
@@ -28,6 +29,7 @@ class Shape:
 
     points: int  # of both clouds, a multiple of POINTS_PER_ROUND
     in_rounds: bool
+    dtype: np.dtype
 
     @property
     def slots(self) -> int:
@@ -35,15 +37,11 @@ class Shape:
 
     @property
     def point_step(self) -> int:
-        return (
-            (POINTS_PER_ROUND if self.points <= 2**15 else 2 * POINTS_PER_ROUND)
-            if self.in_rounds
-            else self.points
-        )
+        return POINTS_PER_ROUND if self.in_rounds else self.points
 
     @property
     def cell_step(self) -> int:
-        return int(np.clip(self.slots // 32, 128, 512)) if self.in_rounds else self.slots
+        return _CELLS_PER_ROUND if self.in_rounds else self.slots
 
     def over_points(self, work: Callable[[Carry, Any], Carry], carry: Carry, count: Scalar) -> Carry:
         return self._sweep(work, carry, count, self.point_step)
@@ -89,11 +87,6 @@ def computed_once(values: Any) -> Any:
 
 def blank(shapes: Any) -> Any:
     return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-
-
-def either(condition: Bool[Array, ""], this: Carry, otherwise: Carry) -> Carry:
-    """One branch for a large structure, where `choose` would compile a kernel for each of its arrays."""
-    return jax.lax.cond(condition, lambda: this, lambda: otherwise)
 
 
 def small_product(a: Array, b: Array) -> Array:

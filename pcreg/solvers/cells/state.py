@@ -1,20 +1,24 @@
 """What the iteration carries from one pass to the next."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Scalar
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.binning import Bins
+from pcreg.solvers.cells.binning import IN_CELL, Bins
 from pcreg.solvers.cells.directions import Square
 from pcreg.solvers.cells.frame import Frame, Pair, Pose
 from pcreg.solvers.cells.planes import FIELDS, Table
+from pcreg.solvers.cells.regions import BLOCKS, Map
 from pcreg.solvers.cells.rounds import Shape
 from pcreg.solvers.cells.weights import Loss
 
 UNKNOWN = 1e6  # a pose's variance, in that of one pass's solution, when nothing is known of it
+NARROWING, CHOOSING, SETTLING = range(3)  # the phases of a descent
+_ROW_SKEW = 80  # numbers; rows that lie a power of two apart would evict each other from the cache
 
 
 class Problem(NamedTuple):
@@ -30,30 +34,27 @@ class Tables(NamedTuple):
     cells: Table
 
     @staticmethod
-    def empty(shape: Shape, dtype: Any) -> "Tables":
-        return Tables(Bins.empty(shape, dtype), jnp.zeros((FIELDS, shape.slots), dtype))
+    def empty(shape: Shape, arrays: ModuleType = jnp) -> "Tables":
+        """With NumPy for `arrays`, nothing is compiled."""
+        return Tables(Bins.empty(shape, arrays), arrays.zeros((FIELDS, shape.slots + _ROW_SKEW), IN_CELL))
 
 
 class Level(NamedTuple):
     """The points and the cells of the next pass."""
 
+    phase: Scalar
     taken: Int[Array, "2"]  # points of each cloud
     natural_size: Scalar  # of the cells that so many points fill
     widening: Scalar
-    last_widening: Scalar  # at which the descent ends
-    narrowing: Scalar  # the factor on the way there
     passes: Scalar  # made at this level
+    was_blurred: Bool[Array, ""]  # in the natural cells of all the points
+    most_thickness: Scalar  # that wider cells may show
+    best_widening: Scalar  # of those that were tried on all the points
+    best_error: Scalar  # and the error that it promised
 
     @property
     def size(self) -> Scalar:
         return self.natural_size * self.widening
-
-    @property
-    def is_narrow(self) -> Bool[Array, ""]:
-        return self.widening <= self.last_widening
-
-    def is_last(self, pair: Pair) -> Bool[Array, ""]:
-        return self.is_narrow & (self.taken == pair.counts).all()
 
 
 class Trim(NamedTuple):
@@ -66,7 +67,8 @@ class Descent(NamedTuple):
 
     pose: Pose
     variance: Scalar  # of the pose, in that of one pass's solution
-    last_step: Float[Array, "7"]
+    scores: Float[Array, "blocks 7"]  # each block's pull on the pose, averaged over the grids as the pose is
+    blocks: Map
     growth: Float[Array, "2"]  # how the residuals follow each cloud's thickness
     is_one_thicker: Bool[Array, ""]  # beyond chance, in the last pass
     loss: Loss
@@ -78,31 +80,30 @@ class Descent(NamedTuple):
     settled: Bool[Array, ""]
 
     @staticmethod
-    def first(problem: Problem, attempt: Scalar) -> "Descent":
-        pair, frame, _ = problem
-        dtype, no, none = frame.low.dtype, jnp.bool_(False), jnp.int32(0)
-        sample, widening, fewest, narrowing = jnp.asarray(tuning.ATTEMPTS, dtype)[attempt]
+    def first(problem: Problem) -> "Descent":
+        pair, frame, shape = problem
+        no, none = jnp.bool_(False), jnp.int32(0)
+        sample, widening, fewest = jnp.asarray(tuning.ATTEMPTS, shape.dtype)[pair.settings.attempt]
         taken = jnp.where(pair.counts > 2 * sample.astype(jnp.int32), sample.astype(jnp.int32), pair.counts)
-        size, zero, nothing = frame.natural_size(taken), jnp.zeros((), dtype), jnp.zeros((7, 7), dtype)
+        size, nothing = frame.natural_size(taken), jnp.zeros((7, 7), shape.dtype)
+        zero = nothing[0, 0]
         widening = jnp.clip(jnp.sqrt(frame.extent.prod() / fewest) / size, 1, widening)
         return Descent(
             pose=frame.start,
             variance=zero + UNKNOWN,
-            last_step=nothing[0],
-            growth=jnp.zeros(2, dtype),
+            scores=jnp.zeros((BLOCKS, 7), shape.dtype),
+            blocks=Map.over(frame.low, frame.extent, size, BLOCKS),
+            growth=nothing[0, :2],
             is_one_thicker=no,
             loss=Loss(tuning.FIRST_SCALE * size * widening, nothing),
             held=nothing,
-            level=Level(taken, size, widening, zero + 1, narrowing, none),
+            level=Level(none + NARROWING, taken, size, widening, none, no, zero, zero + 1, zero + jnp.inf),
             trim=Trim(zero, zero),
             passes=none,
             has_rival=no,
             settled=no,
         )
 
-    def at_level(self, **changes: Any) -> "Descent":
-        """To settle afresh, on other cells."""
-        level = self.level._replace(**{"passes": jnp.int32(0)} | changes)
-        return self._replace(
-            level=level, variance=jnp.full_like(self.variance, UNKNOWN), settled=jnp.bool_(False)
-        )
+    def unsettled(self) -> "Descent":
+        """To average grids afresh."""
+        return self._replace(variance=jnp.full_like(self.variance, UNKNOWN), settled=jnp.bool_(False))

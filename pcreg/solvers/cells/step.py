@@ -14,7 +14,7 @@ from pcreg.solvers.cells.frame import moved
 from pcreg.solvers.cells.passes import Pass
 from pcreg.solvers.cells.planes import Cells, Table
 from pcreg.solvers.cells.rounds import small_product
-from pcreg.solvers.cells.state import Descent, Problem
+from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem
 from pcreg.solvers.cells.weights import Loss, Observations, model_error
 
 _VOTERS = 1024  # cells
@@ -39,9 +39,9 @@ def take_step(
     A scalar Kalman filter averages the grids: each one's solution is a measurement of the pose, and a
     step that is longer than noise shows that less was known than it seemed.
     """
-    proposal, size, errors = _propose(problem, state, seen, witnesses, table), seen.size, seen.errors
-    own_variance = (small_product(seen.metric, errors) * errors).sum()
-    variance = jnp.maximum(own_variance, (tuning.SHORTEST_STEP * size) ** 2)
+    proposal, size = _propose(problem, state, seen, witnesses, table), seen.size
+    own_variance = seen.sigma**2
+    variance = jnp.maximum(own_variance, (tuning.NEAR * tuning.LEAST_SIGMA * size) ** 2)
     distance = length(proposal.motion, seen.metric) * size
     scores = small_product(seen.equations.gradient, seen.directions.determined) ** 2
     chi_squared = scores.sum() / (
@@ -50,32 +50,19 @@ def take_step(
     chi_squared = jnp.where(proposal.is_jump, distance**2, chi_squared * own_variance) / variance
     surprise = jnp.maximum(chi_squared - tuning.NOISE_STEP**2 * jnp.maximum(proposal.misfit, 1), 0)
     gain = jnp.where(proposal.is_jump, 1, 1 / (1 + 1 / jnp.maximum(state.variance, surprise)))
-    # On clouds that differ, the loss lets a pass go only part of the way, so later passes count for more.
-    late = jnp.where((state.trim.thicker != 0) | (proposal.model_error > 0), tuning.LATE_GAIN, 1)
-    motion = proposal.motion * (late * gain / (1 + (late - 1) * gain) * size)
-
+    motion = proposal.motion * (gain * size)
     left = tuning.STEP_ERROR * distance * jnp.sqrt(surprise / (chi_squared + 1e-30))
     # The last row, which is empty unless the scale is free, takes the step's own error.
-    pose_errors = (
-        tuning.POSE_SIGMAS * errors.T
-        + tuning.STEP_ERROR * (jnp.arange(7) == 6)[:, None].astype(size.dtype) * motion[None]
-    )
-    annealing = jnp.where(proposal.is_jump, 0, tuning.ANNEALING * left)
+    last_row = (jnp.arange(7) == 6)[:, None].astype(size.dtype)
+    pose_errors = tuning.NOISE_STEP * seen.errors.T + tuning.STEP_ERROR * last_row * motion[None]
     # It is averaged like the pose, or its steps from rung to rung would move the answer.
-    error = state.loss.model_error + gain * (
-        jnp.hypot(proposal.model_error * size, annealing) - state.loss.model_error
-    )
-    # Kesten's rule. Thick cells follow a shift so little that only steps in one direction give it away.
-    onward = (small_product(seen.metric, motion) * state.last_step).sum()
-    is_creeping = onward > tuning.ONWARD * length(motion, seen.metric) * length(state.last_step, seen.metric)
-    is_creeping &= (state.level.last_widening > 1) & (seen.equations.thickness > tuning.THICK)
+    error = state.loss.model_error + gain * (proposal.model_error * size - state.loss.model_error)
     remaining = gain + (tuning.STEP_ERROR * gain) ** 2 * surprise
-    # A jump rests on a sample of the cells, so like a creeping pose it calls for another pass.
-    least = jnp.where(proposal.is_jump, 2, jnp.where(is_creeping, jnp.minimum(2 * state.variance, 2), 0))
     return state._replace(
         pose=moved(state.pose, motion),
-        variance=jnp.maximum(remaining, least),
-        last_step=motion,
+        # A jump rests on a sample of the cells, so it calls for another pass.
+        variance=jnp.where(proposal.is_jump, UNKNOWN, remaining),
+        scores=state.scores + gain * (seen.equations.scores - state.scores),
         growth=proposal.growth,
         is_one_thicker=seen.equations.excess_thickness != 0,
         loss=Loss(error, pose_errors),
@@ -87,9 +74,10 @@ def take_step(
 def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, table: Table) -> _Proposal:
     equations, directions = seen.equations, seen.directions
     # Wide cells on a sample are noisy, and must not lead a good start astray.
-    is_last = state.level.is_last(problem.pair)
+    level = state.level
+    is_last = (level.phase == SETTLING) | ((level.phase != NARROWING) & (level.widening == 1))
     motion = directions.solve(
-        equations.gradient, jnp.where(is_last, 0, tuning.SIGNIFICANT * equations.dispersion)
+        equations.gradient, jnp.where(is_last, 0, tuning.NOISE_STEP**2 * equations.dispersion)
     )
     motion *= jnp.minimum(1, tuning.LONGEST_STEP / (length(motion, seen.metric) + 1e-30))
     # The residuals fall by the plain least-squares step, of which the one that is taken is an enlargement.
@@ -101,16 +89,18 @@ def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, tab
         return Observations.of(cells, seen.weighing.texture, state.growth).after(plain, growth)
 
     def vote() -> Consensus:
-        cells = Cells.some_of(table, seen.count, _VOTERS)
-        voters = (observe(cells), cells.position), (blocks, seen.ground.positions)
-        return find_consensus(*voters, problem.frame, directions, seen.metric)
+        cells = Cells.some_of(table, seen.count, _VOTERS, problem.shape)
+        return find_consensus(
+            observe(cells), cells.position, problem.frame, directions, seen.metric, rounding
+        )
 
-    error = model_error(observe(witnesses))
-    misfit = (blocks.quality * jnp.minimum(blocks.residual**2 / blocks.variance, tuning.BLOCK_MOVED)).sum()
+    rounding = problem.frame.rounding / seen.size
+    error = model_error(observe(witnesses), rounding)
+    misfit = (blocks.quality * jnp.minimum(blocks.residual**2 / blocks.variance, tuning.SIGNIFICANT**2)).sum()
     misfit /= jnp.maximum(blocks.quality.sum(), 1)
-    is_strained = (error > 0) | (equations.stable_cells < tuning.STRAINED * equations.cells)
-    is_strained |= misfit > tuning.STRAINED_BLOCKS
-    may_jump = is_strained & state.level.is_narrow & (state.level.passes < tuning.CONSENSUS_PASSES)
+    is_strained = (error > 0) | (equations.stable_cells < tuning.NEARLY_ALL * equations.cells)
+    is_strained |= misfit > tuning.STRAINED
+    may_jump = is_strained & (is_last | (level.widening == 1)) & (state.level.passes < tuning.VOTING_PASSES)
     consensus = jax.lax.cond(
         may_jump, vote, lambda: Consensus(0 * motion, state.has_rival & is_strained, error)
     )

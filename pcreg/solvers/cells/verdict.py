@@ -1,110 +1,98 @@
-"""Decide whether a settled pose is the right one. Any two clouds settle somewhere."""
+"""Whether a pose is the right one. Any two clouds settle somewhere, so a pose must pass every test here."""
+
+from enum import IntEnum
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from pcreg.geometry.algebra import Scalar
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.evidence import Evidence
-from pcreg.solvers.cells.state import Descent
 from pcreg.status import Status
 
 
-def verdict(state: Descent, evidence: Evidence) -> Scalar:
-    is_partial = evidence.degenerate_count > 0
-    matches = (
-        jnp.where(is_partial, _agrees_all_over(state, evidence), _agrees_somewhere(evidence))
-        & (_has_sharp_surfaces(state, evidence) | _fills_the_same_cells(state, evidence))
-        & (_fits_closely(state, evidence) | _leaves_little_unexplained(evidence))
-        & (evidence.mingled >= tuning.LEAST_MINGLED)
-        & (jnp.abs(evidence.log_scale) < jnp.log(tuning.MOST_SCALE))
-        & (evidence.sigma > 0)
-    )
-    status = jnp.where(is_partial, Status.PARTIAL.value, Status.OK.value)
-    for failure, holds in (  # the last that holds is given
-        (Status.NOT_CONVERGED, ~state.settled),
-        (Status.AMBIGUOUS, state.has_rival),
-        (Status.NO_MATCH, ~matches),
-        (Status.NO_OVERLAP, evidence.cells < tuning.FEWEST_CELLS),
-    ):
-        status = jnp.where(holds, failure.value, status)
-    return status.astype(jnp.int32)
+class Failure(IntEnum):
+    """The first test that a pose failed."""
+
+    NONE = 0
+    OVERLAP = 1  # the clouds share some cells, and mingle in them
+    PEAK = 2  # what no transform removes is small beside the cells
+    SUPPORT = 3  # the ground fixes every direction, or else agrees all over
+    SCALE = 4  # neither cloud has shrunk into the other
+    RIVAL = 5  # no other pose has about as much ground behind it
+    SETTLING = 6  # the iteration came to rest
 
 
-def _agrees_somewhere(evidence: Evidence) -> Bool[Array, ""]:
-    return (evidence.stable_share >= tuning.LEAST_STABLE) & (evidence.containment >= tuning.LEAST_CONTAINMENT)
+STATUSES = {
+    Failure.OVERLAP: Status.NO_OVERLAP,
+    Failure.PEAK: Status.NO_MATCH,
+    Failure.SUPPORT: Status.NO_MATCH,
+    Failure.SCALE: Status.NO_MATCH,
+    Failure.RIVAL: Status.AMBIGUOUS,
+    Failure.SETTLING: Status.NOT_CONVERGED,
+}
+LOST = Status.NO_OVERLAP, Status.NO_MATCH, Status.NOT_CONVERGED  # another start may yet find a pose
 
 
-def _agrees_all_over(state: Descent, evidence: Evidence) -> Bool[Array, ""]:
-    """Where some direction is free, level ground alone may be what agrees, so more is asked."""
-    # A thick surface meets neither the containment nor the model error, which are those of natural cells.
-    is_thick = (state.level.last_widening > 1) & (evidence.thickness > tuning.THICK) & ~evidence.is_volume
-    agrees_as_thick = is_thick & _all_stood_still(evidence) & _agrees_somewhere(evidence)
-    return agrees_as_thick | (
-        (evidence.stable_share >= tuning.PARTIAL_STABLE)
-        & (evidence.containment >= tuning.PARTIAL_CONTAINMENT)
-        & (evidence.agreement >= tuning.PARTIAL_AGREEMENT)
-        & (state.loss.model_error < tuning.PARTIAL_ERROR * state.level.natural_size)
-    )
+def first_failure(evidence: Evidence) -> Scalar:
+    passed = {
+        Failure.OVERLAP: (evidence.cells >= tuning.FEW) & (evidence.mingled >= tuning.MOST),
+        Failure.PEAK: evidence.has_peak,
+        Failure.SUPPORT: _agrees_enough(evidence) & _is_more_than_alike(evidence),
+        Failure.SCALE: jnp.abs(evidence.log_scale) < jnp.log(tuning.MOST_SCALE),
+        Failure.RIVAL: ~evidence.has_rival,
+        Failure.SETTLING: evidence.settled,
+    }
+    return jnp.stack([jnp.bool_(True), *passed.values()]).argmin().astype(jnp.int32)
 
 
-def _has_sharp_surfaces(state: Descent, evidence: Evidence) -> Bool[Array, ""]:
-    """Only then do small residuals say that this is the place."""
-    has_peak = state.loss.model_error < tuning.PEAKLESS * evidence.size
-    return has_peak & (evidence.thickness < tuning.SHARP) & ~evidence.is_volume
+def status_of(evidence: Evidence, failure: Scalar) -> Scalar:
+    success = jnp.where(evidence.degenerate_count > 0, Status.PARTIAL.value, Status.OK.value)
+    statuses = jnp.asarray([STATUSES.get(each, Status.OK).value for each in Failure])
+    return jnp.where(failure == Failure.NONE.value, success, statuses[failure]).astype(jnp.int32)
 
 
-def _fills_the_same_cells(state: Descent, evidence: Evidence) -> Bool[Array, ""]:
-    """Shadows excuse a thick surface, which wider cells sharpen, but not a volume such as a canopy."""
-    is_surface = (
-        (state.level.last_widening > 1)
-        & ~evidence.is_volume
-        & (evidence.overdispersion < tuning.CALM)
-        & (evidence.containment > tuning.CALM_CONTAINMENT)
-    )
-    is_alike = (evidence.occupancy_cosine > tuning.SURE_COSINE) | (
-        evidence.containment > tuning.FULL_CONTAINMENT
-    )
-    return is_alike | is_surface
+def _agrees_enough(evidence: Evidence) -> Bool[Array, ""]:
+    """A part will do if it fixes every direction. Level ground agrees with any other, so it takes most."""
+    in_part = (evidence.stable_share > tuning.SOME) & (evidence.containment > tuning.MOST)
+    mostly = (evidence.agreement > tuning.MOST) & (evidence.stable_share > tuning.MOST)
+    mostly &= evidence.containment > tuning.CONTAINED
+    return evidence.fixes_any & jnp.where(evidence.degenerate_count > 0, mostly, in_part)
 
 
-def _fits_closely(state: Descent, evidence: Evidence) -> Bool[Array, ""]:
-    """Where some direction is free, sigma leaves out the loosest ones, so the blocks' misfit speaks."""
-    is_pinned = evidence.sigma < tuning.PINNED * state.level.natural_size
-    return jnp.where(evidence.degenerate_count > 0, evidence.overdispersion < tuning.CALM, is_pinned)
+def _is_more_than_alike(evidence: Evidence) -> Bool[Array, ""]:
+    """Other land may fit loosely, and a wider search finds more that does.
+
+    Such a pose must lead a displaced one in block after block, or put the clouds in the same cells.
+    """
+    needed = jnp.where(evidence.containment > tuning.CONTAINED, tuning.NEAR, tuning.SIGNIFICANT)
+    leads = (evidence.degenerate_count == 0) & (evidence.lead > needed)
+    is_telling = (evidence.degenerate_count == 0) | (evidence.cells > tuning.MANY)
+    coincides = (evidence.containment > tuning.COINCIDENT) & is_telling & ~evidence.hides_detail
+    return (evidence.is_exact & evidence.is_first) | leads | coincides
 
 
-def _leaves_little_unexplained(evidence: Evidence) -> Bool[Array, ""]:
-    """Other land fits loosely too, once the parts that disagree are put down to change and shadows."""
-    chance = 1 / jnp.sqrt(jnp.maximum(evidence.cells, 1))
-    return (
-        (evidence.containment > tuning.FULL_CONTAINMENT)
-        | (evidence.occupancy_cosine > tuning.SURE_COSINE + chance)
-        | _all_stood_still(evidence)
+def is_worth_probing(evidence: Evidence) -> Bool[Array, ""]:
+    """Not if the pose has failed already, nor if it fits exactly all over and is fixed firmly."""
+    agrees = (evidence.occupancy_cosine > tuning.NEARLY_ALL) & (evidence.agreement > tuning.CLEAN_AGREEMENT)
+    is_firm = (evidence.least_signal > tuning.FIRM_SIGNAL) & ~evidence.is_indoors
+    return (first_failure(evidence) == Failure.NONE.value) & ~(
+        evidence.is_exact & evidence.is_first & agrees & is_firm
     )
 
 
-def _all_stood_still(evidence: Evidence) -> Bool[Array, ""]:
-    return (evidence.stable_share > tuning.STRAINED) & (evidence.agreement > tuning.SURE_AGREEMENT)
+def beats(evidence: Evidence, displaced: Float[Array, " blocks"]) -> Bool[Array, ""]:
+    """Whether the pose has more support in its weakest direction than a displaced pose has.
+
+    Indoors a real wall keeps none and fixes the pose closely; anything less is the scans' own pattern.
+    Blurred cells lose some by chance, so there the blocks must agree that they did.
+    """
+    most = jnp.where(evidence.is_indoors, tuning.SOME, tuning.MOST_KEPT)
+    is_pattern = evidence.is_indoors & evidence.is_exact & (evidence.sigma > tuning.LOOSE)
+    is_sure = (evidence.thickness < tuning.BLURRED) | (lead_over(evidence, displaced) > tuning.SIGNIFICANT)
+    return is_sure & ~is_pattern & (displaced.sum() < most * evidence.support.sum())
 
 
-def is_beyond_doubt(evidence: Evidence) -> Bool[Array, ""]:
-    """Otherwise the pose must also beat itself, moved in its weakest direction."""
-    agrees = (evidence.occupancy_cosine > tuning.SURE_COSINE) & (evidence.agreement > tuning.SURE_AGREEMENT)
-    return agrees & (evidence.least_signal > tuning.WEAK_SIGNAL) & (evidence.thickness < tuning.SHARP)
-
-
-def is_convincing(evidence: Evidence) -> Bool[Array, ""]:
-    """Otherwise another attempt may find a pose that more ground agrees with."""
-    agrees = (evidence.agreement > tuning.SURE_AGREEMENT) & (
-        evidence.containment > tuning.PARTIAL_CONTAINMENT
-    )
-    return (agrees | (evidence.containment > tuning.SURE_CONTAINMENT)) & (
-        evidence.stable_share > tuning.STRAINED
-    )
-
-
-def survives(own: Evidence, perturbed: Evidence) -> Bool[Array, ""]:
-    """Information that is still there at a wrong pose never came from the ground."""
-    chance = tuning.PROBE_SIGMAS / jnp.sqrt(jnp.maximum(own.supporters, 1))
-    return perturbed.support > own.support * (1 - tuning.PROBE_LOSS) * jnp.exp(-chance)
+def lead_over(evidence: Evidence, displaced: Float[Array, " blocks"]) -> Scalar:
+    leads = evidence.support - displaced
+    return leads.sum() / jnp.sqrt((leads**2).sum() + 1e-30)

@@ -11,6 +11,8 @@ from pcreg.solvers.cells.planes import Cells
 from pcreg.solvers.cells.rounds import computed_once, quantile_of_squares, small_product
 from pcreg.solvers.methods.wtls_general import design_rows
 
+_FULL_CELL = 1 / 12  # the variance of points that fill their cell, and so say nothing of a shift
+
 
 class Texture(NamedTuple):
     """What a pair's cells are usually like."""
@@ -20,10 +22,11 @@ class Texture(NamedTuple):
     target_thickness: Scalar
     ungrown: Scalar  # the thickness from which growth is reckoned
     breadth: Scalar
+    from_above: Bool[Array, ""]
 
     @staticmethod
-    def of(cells: Cells, is_one_thicker: Bool[Array, ""]) -> "Texture":
-        sound = (cells.breadth > tuning.SOUND_BREADTH * cells.count) & (cells.count >= tuning.SOUND_COUNT)
+    def of(cells: Cells, is_one_thicker: Bool[Array, ""], from_above: Bool[Array, ""]) -> "Texture":
+        sound = (cells.breadth > tuning.SOUND_BREADTH * cells.count) & (cells.count >= tuning.FEW)
         noise = quantile_of_squares(cells.roughness, sound, tuning.NOISE_QUANTILE) + tuning.LEAST_SIGMA**2
         smooth = jnp.where(sound, 1 / (1 + (cells.roughness / (2 * noise)) ** 2), 0)
         source, target = cells.own_roughness()
@@ -32,9 +35,9 @@ class Texture(NamedTuple):
         source, target = (jnp.sqrt(squares / jnp.maximum(total, 1e-9)) for squares in (source, target))
         # Where the clouds are alike, or all is thick, that is noise, which could pass for any height.
         least = jnp.minimum(source, target)
-        is_noise = jnp.clip((least - tuning.THICK) / (tuning.SHARP - tuning.THICK), 0, 1)
+        is_noise = jnp.clip((least - tuning.THICK) / (tuning.BLURRED - tuning.THICK), 0, 1)
         ungrown = least * jnp.where(is_one_thicker, is_noise, 1)
-        return Texture(noise, source, target, ungrown, breadth / jnp.maximum(count, 1))
+        return Texture(noise, source, target, ungrown, breadth / jnp.maximum(count, 1), from_above)
 
 
 class Observations(NamedTuple):
@@ -48,16 +51,18 @@ class Observations(NamedTuple):
 
     @staticmethod
     def of(cells: Cells, texture: Texture, growth: Float[Array, "2"]) -> "Observations":
-        thickness = (cells.scatter + tuning.NOISE_FREEDOMS * texture.noise) / jnp.maximum(
-            cells.count - tuning.PLANE_FREEDOMS, 1
-        )
+        freedoms = jnp.maximum(cells.count - tuning.PLANE_FREEDOMS, 1)
+        thickness = (cells.scatter + tuning.NOISE_FREEDOMS * texture.noise) / freedoms
         counts = (jnp.clip(n, 1, tuning.MOST_IN_CELL) for n in (cells.source_count, cells.target_count))
-        quality = jnp.maximum(1 - thickness / tuning.FULL_CELL, 0)
+        quality = jnp.maximum(1 - thickness / _FULL_CELL, 0)
         quality *= cells.breadth / (cells.breadth + tuning.NARROW_BREADTH * texture.breadth + 1e-9)
         quality /= 1 + thickness / (tuning.ROUGH * texture.noise)
         # Growth, undergrowth and a sensor that sees only the top all raise a surface as they thicken it.
         source, target = computed_once(
-            [cells.normal.z * (jnp.sqrt(each) - texture.ungrown) for each in cells.own_roughness()]
+            [
+                texture.from_above * cells.normal.z * (jnp.sqrt(each) - texture.ungrown)
+                for each in cells.own_roughness()
+            ]
         )
         return computed_once(
             Observations(
@@ -87,15 +92,15 @@ class Loss(NamedTuple):
 
 
 def cauchy(residual: Scalar, variance: Scalar) -> Scalar:
-    return variance / (variance + residual**2 / tuning.CAUCHY)
+    return variance / (variance + residual**2 / tuning.NEAR**2)
 
 
-def model_error(observed: Observations) -> Scalar:
+def model_error(observed: Observations, least: Scalar) -> Scalar:
     """The least extra error, in cell sizes, at which the residuals' peak stands clear of its flanks.
 
     Ground that moved leaves a gap beside the peak, and is left out. Drift leaves none, and is shared out.
     """
-    errors = jnp.asarray(tuning.MODEL_ERRORS, observed.variance.dtype)
+    errors = jnp.maximum(jnp.asarray(tuning.MODEL_ERRORS, observed.variance.dtype), least)
     return errors[least_clear(observed, observed.variance[None] + errors[:, None] ** 2)]
 
 
@@ -103,7 +108,7 @@ def least_clear(observed: Observations, variances: Float[Array, "k n"]) -> Scala
     """The first row of variances by which the peak is clear, or else the last."""
     squares, quality = observed.residual[None] ** 2, observed.quality[None]
     peak, both = sum_together(
-        [jnp.where(squares < k**2 * variances, quality, 0) for k in (tuning.PEAK, tuning.FLANK)]
+        [jnp.where(squares < k**2 * variances, quality, 0) for k in (tuning.NEAR, tuning.FLANK)]
     )
-    is_clear = (both - peak <= tuning.CLEAR_PEAK * peak) & (peak > tuning.LEAST_PEAK * quality.sum())
+    is_clear = (both - peak <= tuning.CLEAR_PEAK * peak) & (peak > tuning.SOME * quality.sum())
     return is_clear.at[-1].set(True).argmax()
