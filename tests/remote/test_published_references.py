@@ -67,6 +67,16 @@ def test_a_tile_is_put_right_on_a_part_of_a_reference(web, published, name, tmp_
     assert share_fetched(web, published, name) < 0.4
 
 
+def test_each_node_of_an_ept_takes_one_request_however_often_it_is_read(s3, tmp_path):
+    write_ept(tmp_path, ground(1, *BOX, 1), "binary")
+    expected, node = points_in(tmp_path / "ept.json", BOX), "/survey/ept-data/0-0-0-0.bin"
+    s3.files.put(f"{tmp_path}/", "survey/", recursive=True)
+    s3.requests.clear()
+    for _ in range(2):
+        np.testing.assert_array_equal(points_in("s3://survey/ept.json", BOX), expected)
+    assert [request.method for request in s3.requests if request.path == node] == ["GET"]
+
+
 def test_a_missing_node_is_not_passed_over(web, tmp_path):
     tile = simulate.write_las(tmp_path / "new.laz", ground(2, *BOX, 1))
     web.fault = lambda asked: "ept-data/2-" in asked.path and 404

@@ -22,7 +22,8 @@ from pcreg.io.las.georeference import frame_of_text
 from pcreg.io.las.layout import read_layout
 from pcreg.io.las.octree import Key
 from pcreg.io.records import Records, joined
-from pcreg.io.sources import has_changed, local_copy, version_of
+from pcreg.io.sources import has_changed, version_of
+from pcreg.io.sources.address import part_of
 from pcreg.io.sources.requests import changed, several_at_once
 from pcreg.io.text import read_text
 
@@ -93,8 +94,8 @@ def _page(path: Path, version: Any, key: Key) -> dict[str, int]:
 
 
 def _node(path: Path, about: dict[str, Any], key: Key, count: int) -> Records:
-    node = require_file(path.parent / "ept-data" / f"{_name(key)}.{_EXTENSIONS[about['dataType']]}")
-    local_copy(node)  # whole and at once, rather than its header first
+    name = f"{_name(key)}.{_EXTENSIONS[about['dataType']]}"
+    node = require_file(part_of(path, path.parent / "ept-data" / name))
     if about["dataType"] == "laszip":
         _require_count(node, read_layout(node).count, count)
         return joined(convert.batches(node))

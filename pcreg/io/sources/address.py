@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 from pcreg.errors import InputError
 from pcreg.io.sources.downloads import downloaded
 from pcreg.io.sources.redaction import shown
-from pcreg.io.sources.requests import NetworkError, Status
+from pcreg.io.sources.requests import STAND_IN, NetworkError, Status
 from pcreg.io.sources.stores import WEB, scheme_of, store_for
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)  # one letter would be a drive
@@ -202,6 +202,13 @@ def version_of(path: Path) -> tuple[Any, ...]:
         return path.status.st_size, path.status.version
     status = path.stat()
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def part_of(whole: Path, path: Path) -> Path:
+    """A small file that changes only when `whole` does, so that one request fetches it for good."""
+    if not isinstance(path, Address):
+        return path
+    return cast(Path, Address(path.url, Status(-1, f"{STAND_IN}{version_of(whole)}", has_ranges=False)))
 
 
 def has_changed(path: Path) -> bool:

@@ -42,7 +42,7 @@ class Bucket:
 
     def download(self, url: str, path: Path, expected: Status) -> None:
         self._ask("read", url, lambda files, place: files.get_file(place, str(path)))
-        if self.status(url) != expected:
+        if expected.is_stated and self.status(url) != expected:
             raise changed(url)
 
     def entries(self, url: str) -> dict[str, Status | None]:

@@ -23,6 +23,7 @@ CONNECT_SECONDS, SILENCE_SECONDS = 10, 30
 # so that an outage is not waited out once for every tile.
 _ATTEMPTS, _ATTEMPTS_IN_OUTAGE, _FIRST_PAUSE = 7, 2, 0.25
 _LONGEST_PAUSE = 60  # that a server may ask for
+STAND_IN = "#"  # starts a version that pcreg has made up
 _PASSING = {408, 429, *range(500, 600)} - {501, 505}
 
 _slots = threading.BoundedSemaphore(IN_FLIGHT)
@@ -38,6 +39,11 @@ class Status(NamedTuple):
     version: str
     is_folder: bool = False
     has_ranges: bool = True
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether the version is the store's own, and so can be held against its answers."""
+        return not self.version.startswith(STAND_IN)
 
 
 class NetworkError(InputError):

@@ -58,7 +58,9 @@ class Web:
             if error.code == 416:
                 return Status(0, "")
             raise
-        return found[-1]._replace(version=found[-1].version or f"#{hashlib.sha256(start).hexdigest()}")
+        return found[-1]._replace(
+            version=found[-1].version or requests.STAND_IN + hashlib.sha256(start).hexdigest()
+        )
 
     def read(self, url: str, start: int, end: int, expected: Status) -> bytes | None:
         """None if the server would send the whole file instead."""
@@ -160,7 +162,7 @@ def _version(headers: _Headers) -> str:
 def _require_same(url: str, code: int, headers: _Headers, expected: Status) -> None:
     size, version = _size(code, headers), _version(headers)
     resized = min(size, expected.st_size) >= 0 and size != expected.st_size
-    if resized or (version and not expected.version.startswith("#") and version != expected.version):
+    if resized or (version and expected.is_stated and version != expected.version):
         raise changed(url)
 
 
