@@ -74,6 +74,11 @@ class Route:
         rows = np.column_stack([np.interp(times, self.times, column) for column in table.T])
         return rows[:, :3], rows[:, 3:].reshape(-1, 3, 3)
 
+    def jumping(self, share: float, metres: Sequence[float]) -> "Route":
+        """As when a fix is regained: from this share of the way on, it is out by so much more."""
+        after = np.arange(len(self.times)) >= share * len(self.times)
+        return replace(self, positions=self.positions + np.outer(after, metres))
+
     def __getitem__(self, rows: Any) -> "Route":
         return Route(self.times[rows], self.positions[rows], self.angles[rows])
 
@@ -84,9 +89,10 @@ def _waves(times: Times, shortest: float, longest: float, random: np.random.Gene
     return np.cos(2 * np.pi * (times[:, None, None] / periods + random.random((3, 3)))).sum(2) / 1.5**0.5
 
 
-def survey_flight(lines: int = 4, length: float = 150.0, height: float = 50.0, seed: int = 0) -> Route:
-    """To and fro with half of each swath shared, and back across them all."""
-    apart = 0.7 * height
+def survey_flight(
+    lines: int = 4, length: float = 150.0, height: float = 50.0, seed: int = 0, apart: float = 35.0
+) -> Route:
+    """To and fro, and back across all the lines."""
     corners = [(length * ((line + end) % 2), apart * line) for line in range(lines) for end in (0, 1)]
     corners += [(length / 2, apart * (lines - 0.5)), (length / 2, -apart / 2)]
     return Route.through([(*corner, height) for corner in corners], 8.0, seed=seed)
@@ -134,6 +140,9 @@ class Recorded:
     @staticmethod
     def joined(parts: Sequence["Recorded"]) -> "Recorded":
         return Recorded(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Recorded)))
+
+    def write(self, path: Path, **fields: Any) -> Path:
+        return simulate.write_las(path, self.points, gps_time=self.times, crs=CRS, **fields)
 
     def misshapen(self, points: Points) -> float:
         """The RMS distance of `points` from the truth, less the one rigid motion that no overlap can show."""

@@ -163,6 +163,7 @@ def write_las(
     gps_time: ArrayLike | None = None,
     crs: Any = None,
     classification: ArrayLike | None = None,
+    **others: ArrayLike,
 ) -> Path:
     """Write LAS 1.4, or LAZ if the name says so, to the millimetre. `crs` is anything that pyproj takes."""
     import laspy
@@ -182,6 +183,8 @@ def write_las(
         las.gps_time = np.broadcast_to(gps_time, len(points))
     if classification is not None:
         las.classification = np.broadcast_to(classification, len(points))
+    for name, values in others.items():
+        las[name] = np.broadcast_to(values, len(points))
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     las.write(str(path))
     return Path(path)

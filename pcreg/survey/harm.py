@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from pcreg.errors import listed
 from pcreg.geometry.motion import as_motion
 from pcreg.network.adjustment import Adjustment, adjust
+from pcreg.network.gaps import Ties
 from pcreg.network.placement import lengths, unmoved
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.measure import Subject
@@ -29,6 +30,8 @@ _PLAIN_GAIN = 30  # in one pair's chi-square; noise gives as much in 4 pairs of 
 # A move is beyond what a misfit called for if it is this many times as long, and longer than this share of a
 # cell, and still leaves this share of the misfit. A true offset leaves none, however gentle the slopes.
 _BEYOND, _WORTH_A_DOUBT, _UNEXPLAINED = 8.0, 0.25, 0.2
+# A recording's passes disagree where they are farther apart than grass explains, in this share of places.
+_PASSES_METRES, _PASSES_SIGMAS, _RETURN_SECONDS, _APART_SHARE, _FEWEST_APART = 0.05, 4, 5.0, 0.25, 20
 
 
 def never_worse(solution: Solution, by_line: bool) -> Solution:
@@ -112,6 +115,26 @@ def doubts_about_moves(run: Run, solution: Solution) -> Iterator[str]:
             f"{run.inputs.frame.unit}, far more than their surfaces lay apart, and a misfit remains. An "
             f"error in height may have been taken for one in position; try {advice}."
         )
+
+
+def doubts_about_passes(run: Run, solution: Solution) -> Iterator[str]:
+    """A recording has no pair that could fail, so what is left of its own gaps must speak for it."""
+    if solution.bending is None or not isinstance(ties := solution.bending.observations[0], Ties):
+        return
+    gaps, misses = ties.gaps, np.abs(ties.misses(solution.bending.model))
+    allowed = np.hypot(
+        _PASSES_SIGMAS * np.sqrt(gaps.variance), _PASSES_METRES * solution.network.bodies.metre
+    )
+    is_return = (gaps.bodies[:, 0] == gaps.bodies[:, 1]) & (np.ptp(gaps.times, axis=1) > _RETURN_SECONDS)
+    for number in sorted(solution.self_tied & run.recordings.bodies.keys()):
+        own = is_return & (gaps.bodies[:, 0] == number)
+        if (apart := own & (misses > allowed)).sum() > max(_APART_SHARE * own.sum(), _FEWEST_APART):
+            yield (
+                f"The passes of {run.bodies[number].name} still lie about {np.median(misses[apart]):.2g} "
+                f"{run.inputs.frame.unit} apart in {apart.sum() / own.sum():.0%} of the places they share. "
+                "The error may change faster than any spline, or be of a kind that --model forbids, or the "
+                "ground may have changed; see the map in the report."
+            )
 
 
 def _beyond_judging(adjustment: Adjustment) -> Int[np.ndarray, " n"]:

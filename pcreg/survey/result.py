@@ -111,6 +111,7 @@ class Survey:
     doubts: tuple[str, ...] = ()  # why the result should not be trusted as it stands, a sentence each
     targets: tuple[Target, ...] = ()  # their positions are as the aligned files' coordinates
     scanners: tuple[Scanner, ...] = ()  # with a trajectory that has attitudes
+    recordings: tuple[str, ...] = ()  # the names of the tiles that were taken for continuous recordings
 
     @property
     def ok(self) -> bool:
@@ -134,12 +135,14 @@ def as_text(survey: Survey) -> str:
 
     noun = "line" if survey.options.get("by_flight_line") else "tile"
     noun = "scan" if all(tile.station is not None for tile in survey.tiles) else noun
+    noun = "recording" if survey.recordings else noun
     rows = [[noun, "status", "shift x", "shift y", "shift z", "turn °", "sigma", "before", "after"]]
+    alone = [survey.rms_before, survey.rms_after] if len(survey.tiles) == 1 else [None] * 2
     shown = set(map(id, sorted(survey.tiles, key=lambda tile: tile.status == "aligned")[:_MOST_ROWS]))
     for tile in (tile for tile in survey.tiles if id(tile) in shown):
         shift = [None] * 3 if tile.shift is None else tile.shift.tolist()
         turn = None if tile.turn is None else float(np.linalg.norm(tile.turn))
-        separations = np.sqrt(sums[tile.name][1:] / sums[tile.name][0]) if tile.name in sums else [None] * 2
+        separations = np.sqrt(sums[tile.name][1:] / sums[tile.name][0]) if tile.name in sums else alone
         figures = [*(length(value, "+") for value in shift), *map(length, (turn, tile.sigma, *separations))]
         rows.append([ascii(tile.name) if not tile.name.isprintable() else tile.name, tile.status, *figures])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -10,7 +10,7 @@ from pcreg.errors import listed
 from pcreg.geometry.models import MODELS, in_words
 from pcreg.status import Status
 from pcreg.survey.control.ground import describe_control
-from pcreg.survey.harm import doubts_about_moves
+from pcreg.survey.harm import doubts_about_moves, doubts_about_passes
 from pcreg.survey.matching.pairing import Link
 from pcreg.survey.recording.calibration import notes_on, scanners_of
 from pcreg.survey.remarks import AMBIGUOUS, COPIED, notes_on_pairs
@@ -32,7 +32,7 @@ def summarise(run: Run, solution: Solution) -> Survey:
     control, notes, doubts = describe_control(run, solution)
     checks = [point.after for point in control if point.role == "check" and point.after is not None]
     before, after = solution.separations.overall()
-    scanners = scanners_of(solution.bending) if run.recordings and solution.bending else ()
+    scanners = scanners_of(solution.bending) if run.options.trajectory and solution.bending else ()
     return Survey(
         tiles=tuple(map(words.tile, range(len(run.bodies)))),
         pairs=tuple(map(words.pair, range(len(solution.links)))),
@@ -56,7 +56,14 @@ def summarise(run: Run, solution: Solution) -> Survey:
         options=run.options.as_dict(),
         out=run.out,
         scanners=scanners,
-        doubts=(*run.doubts, *solution.doubts, *doubts, *doubts_about_moves(run, solution)),
+        recordings=tuple(each.body.name for each in run.recordings.bodies.values()),
+        doubts=(
+            *run.doubts,
+            *solution.doubts,
+            *doubts,
+            *doubts_about_passes(run, solution),
+            *doubts_about_moves(run, solution),
+        ),
     )
 
 
@@ -176,6 +183,8 @@ class _Wording:
             return "isolated", ABUTTING
         if len(self.bodies) == 1 and self.options.control:
             return "isolated", "every surveyed point is a check, so nothing places it"
+        if number in self.run.recordings.bodies:
+            return "isolated", "it sees too little flat surface twice, and shares too little with any other"
         if self.bodies[number].is_line:
             return "isolated", "it shares too little ground with any other flight line"
         noun = "scan" if self.bodies[number].selector else "tile"
@@ -216,6 +225,7 @@ class _Wording:
         groups, sentences = self.adjustment.groups, []
         first, many = self.bodies[0], len(self._groups) > 1
         noun = "flight lines" if first.is_line else "scans" if first.selector else "tiles"
+        noun = "recordings" if self.run.recordings else noun
         for group in self._groups:
             members = np.flatnonzero(groups == group)
             held = [self.bodies[n].name for n in members if self.network.keeps_frame[n]]

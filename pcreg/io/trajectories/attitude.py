@@ -17,7 +17,7 @@ _NORTH_EAST_DOWN = Rotation.from_matrix([[0, 1, 0], [1, 0, 0], [0, 0, -1]])  # t
 _FORWARD_LEFT_UP = Rotation.from_matrix([[1, 0, 0], [0, -1, 0], [0, 0, -1]])  # from forward, right and down
 _RADIANS = {"radians": 1.0, "degrees": np.pi / 180}
 # Scores of `_following`. A drone may fly sideways, so a low one is a fault only if another reading's is high.
-_FOLLOWS, _STRAYS = 0.8, 0.5
+_FOLLOWS, _CLEARLY = 0.8, 0.25
 _STRAIGHT = 0.7  # the length of the mean direction of travel, above which a path hardly turns
 _MOST_TILT = np.radians(100)  # of a pitch
 
@@ -88,7 +88,8 @@ def _following(travel: Travel, spelling: Spelling, values: Values) -> float:
 
 def _better(travel: Travel, values: Values, usual: Spelling, others: Sequence[Spelling]) -> Spelling:
     best = max(others, key=lambda other: _following(travel, other, values))
-    is_clear = _following(travel, best, values) > _FOLLOWS and _following(travel, usual, values) < _STRAYS
+    score = _following(travel, best, values)
+    is_clear = score > max(_FOLLOWS, _following(travel, usual, values) + _CLEARLY)
     return best if is_clear else usual
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import ndimage, signal
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from pcreg.correction import Matrix, Times, Vectors, moved
@@ -22,6 +22,8 @@ _SHORTEST_SECONDS = 1.0  # points that outlast a trajectory by less go with its 
 _JUMP_METRES, _JUMP_RADIANS, _JUMP_FACTOR, _JUMPS_APART_SECONDS = 0.02, np.radians(0.05), 20, 3.0
 _SMOOTHING_SECONDS = 1.0  # longer than a scanner's pattern, and shorter than a turn
 _STANDING_SHARE = 0.2  # of the usual speed: slower than this, the points do not show the heading
+# In the points' usual distance from their middle. The height only tells which face of a surface was seen.
+_LIFT_ON_THE_GROUND, _LIFT_IN_THE_AIR, _TAIL_FACTOR = 0.3, 2.0, 3.0
 _FACING_EAST = Rotation.from_quat([1, 0, 0, 0])  # from forward, right and down
 
 
@@ -52,7 +54,8 @@ class Track(NamedTuple):
         if self.attitude is not None:
             turns = (self.attitude[:-1].inv() * self.attitude[1:]).as_rotvec()
             sizes = np.maximum(sizes, _leaps(turns, seconds, _JUMP_RADIANS))
-        return signal.find_peaks(sizes, 1, distance=1 + _JUMPS_APART_SECONDS / np.median(seconds))[0]
+        greatest = ndimage.maximum_filter1d(sizes, 1 + 2 * int(_JUMPS_APART_SECONDS / np.median(seconds)))
+        return np.flatnonzero((sizes > 1) & (sizes == greatest) & (np.diff(sizes, prepend=0) > 0))
 
     def path(self, first: float, last: float, rows: slice = slice(None)) -> SensorPath:
         """From these rows alone, so that nothing is drawn across a jump."""
@@ -125,7 +128,17 @@ def guessed_path(points: Vectors, times: Times, first: float, last: float) -> Se
     places = ndimage.gaussian_filter1d(
         _interpolated(ticks, ticks[seen], middles), smoothing, 0, mode="nearest"
     )
+    offsets = np.hypot(*(points[own] - places[tick]).T[:2])
+    places[:, 2] += np.median(offsets) * (
+        _LIFT_ON_THE_GROUND if sees_far_and_near(offsets) else _LIFT_IN_THE_AIR
+    )
     return _path(ticks, places, _facing_forward(places))
+
+
+def sees_far_and_near(offsets: Float[np.ndarray, " n"]) -> bool:
+    """On the ground, most points are close by and a few far off. From the air, a swath is even."""
+    usual, far = np.quantile(offsets, [0.5, 0.95])
+    return bool(far > _TAIL_FACTOR * usual)
 
 
 def _facing_forward(places: Vectors) -> Rotation:

@@ -1,6 +1,6 @@
 """What a moving sensor has wrong: splines of its pose in time, and a calibration for each scanner."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -44,21 +44,26 @@ class Navigation(Term):
     step: float  # seconds between knots
     radius: float  # a typical range
     metre: float  # in the survey's unit
+    guide: tuple[Leg, ...] = ()  # a rough correction of each leg, which the splines' values are added to
+
+    ON_THE_MAP = (0, 1, 2, 3)  # the kinds that shift and turn in the map's axes
 
     @staticmethod
     def of(courses: Sequence[Course], channels: Sequence[int], radius: float, metre: float) -> "Navigation":
         sorts = sorted({course.measured for course in courses}, reverse=True)
         scanners = tuple(Scanner(channel, measured) for measured in sorts for channel in channels)
-        return Navigation(np.zeros(0), tuple(courses), scanners, 1, radius, metre)._spaced(
-            _FIRST_STEP_SECONDS
-        )
+        return Navigation(np.zeros(0), tuple(courses), scanners, 1, radius, metre).spaced(_FIRST_STEP_SECONDS)
 
-    def _spaced(self, step: float) -> Self:
+    def spaced(self, step: float) -> Self:
         term = replace(self, step=step)
         return replace(term, values=np.zeros(term._starts[-1]))
 
+    def guided_by(self, rough: Term) -> Self:
+        assert isinstance(rough, Navigation)
+        return replace(self, guide=tuple(rough._legs))
+
     def finer(self) -> Self | None:
-        return self._spaced(self.step / 2) if self.step > _FINEST_STEP_SECONDS else None
+        return self.spaced(self.step / 2) if self.step > _FINEST_STEP_SECONDS else None
 
     @property
     def _constants(self) -> int:
@@ -74,7 +79,8 @@ class Navigation(Term):
 
     @property
     def kinds(self) -> tuple[Kind, ...]:
-        spline = Kind(_USUAL_METRES * self.metre, tier=_SPLINE_TIER)
+        # What a guide leaves wrong between two closures, no gap shows the size of.
+        spline = Kind(_USUAL_METRES * self.metre, tier=_SPLINE_TIER, bounded=not self.guide)
         boresight = Kind(_USUAL_BORESIGHT * self.radius, 1.0, _BORESIGHT_TIER, by_owner=False, bounded=False)
         offset = Kind(_USUAL_OFFSET_METRES * self.metre, tier=_SCANNER_TIER, by_owner=False)
         # A guessed attitude calibrates nothing, but its constants follow each turn as no spline can.
@@ -111,18 +117,22 @@ class Navigation(Term):
 
     @property
     def varies(self) -> bool:
-        return bool(self.values[self._constants :].any())
+        return bool(self.guide or self.values[self._constants :].any())
 
     @cached_property
     def _legs(self) -> list[Leg]:
-        legs, levers = [], np.where(_SPLINE_TURNS, self.radius, 1)
+        legs, levers = list[Leg](), np.where(_SPLINE_TURNS, self.radius, 1)
         for course, own in zip(self.courses, np.split(self.values, self._starts)[1:], strict=False):
             scanners = {
                 scanner.channel: Calibration(*row)
                 for scanner, row in zip(self.scanners, self.calibrations.tolist(), strict=True)
                 if scanner.measured == course.measured and any(row)
             }
-            legs.append(Leg(course.path, self.step, (own.reshape(-1, _SPLINES) / levers).T.copy(), scanners))
+            coefficients = (own.reshape(-1, _SPLINES) / levers).T.copy()
+            if self.guide:
+                knots = course.path.times[0] + self.step * np.arange(-1, coefficients.shape[1] - 1)
+                coefficients += self.guide[len(legs)].splines(knots)
+            legs.append(Leg(course.path, self.step, coefficients, scanners))
         return legs
 
     @cached_property
@@ -139,17 +149,26 @@ class Navigation(Term):
             b: p for b, p in poses.items() if any(leg.scanners or leg.coefficients.any() for leg in p.legs)
         }
 
+    def sensors(self, spots: Spots) -> Float[np.ndarray, "n 3"]:
+        """Where the sensor was when it measured these; NaN for a body that has none."""
+        places = np.full((len(spots), 3), np.nan)
+        for number, rows in self._by_leg(spots):
+            leg, times = self._legs[number], np.asarray(spots.times)[rows]
+            places[rows] = (leg.path.at(times)[:3] + leg.splines(times)[:3]).T
+        return places
+
+    def _by_leg(self, spots: Spots) -> Iterator[tuple[int, Int[np.ndarray, " k"]]]:
+        for body, rows in spots.by_body():
+            if body in self._legs_of and spots.times is not None:
+                rows = rows[np.isfinite(spots.times[rows])]
+                numbers = self._legs_of[body][legs_at(self.pose(body).spans, spots.times[rows])]
+                yield from ((number, rows[numbers == number]) for number in np.unique(numbers).tolist())
+
     def slopes(self, spots: Spots, directions: Float[np.ndarray, "n 3"]) -> sparse.csr_array:
         slopes = np.zeros((len(spots), _CONSTANTS + 4 * _SPLINES))
         columns = np.tile(np.arange(slopes.shape[1], dtype=np.int32), (len(spots), 1))
-        for body, rows in spots.by_body():
-            if body not in self._legs_of or spots.times is None:
-                continue
-            rows = rows[np.isfinite(spots.times[rows])]
-            numbers = self._legs_of[body][legs_at(self.pose(body).spans, spots.times[rows])]
-            for number in np.unique(numbers).tolist():
-                own = rows[numbers == number]
-                slopes[own], columns[own] = self._on_leg(number, spots[own], directions[own].T)
+        for number, rows in self._by_leg(spots):
+            slopes[rows], columns[rows] = self._on_leg(number, spots[rows], directions[rows].T)
         return sparse_rows(slopes, columns, len(self.values))
 
     def _on_leg(

@@ -4,11 +4,13 @@ A visit is what one scanner saw of a region within one tick of the clock. Each f
 floor, wall or ceiling, shows how far apart two visits put it. Those of one pair are summed into three rows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from pcreg.correction.pose import crossed
 from pcreg.network.drift.cells import PRODUCTS, Planes, fit_planes
 from pcreg.network.gaps import Gaps, members, numbered
 from pcreg.network.terms import Spots
@@ -19,6 +21,7 @@ _LEAST_SHARE = 0.05  # of the points of a region's usual visit; one with fewer w
 _OUTLYING_SIGMAS, _WEIGHINGS = 3.0, 2
 _NOISE_FACTOR = 3.0  # the normals must face a direction by this many times what their errors alone would
 _LEAST_FACING = 1e-3  # and by this share, in the mean square
+_FARTHEST_SIDES = 10  # of a row from its region
 _GOLDEN = 0.381966  # a stride round the ring that brings no two partners into step
 
 
@@ -28,6 +31,7 @@ class Cubes(NamedTuple):
     side: float  # of a region
     divisions: tuple[int, ...]  # cubes to that side, in each grid
     slack: float = 0.0  # how far apart the cubes of one pair of visits may still be out
+    strides: int = 2  # round a region's ring of visits: each is compared with twice as many
 
 
 class _Visits(NamedTuple):
@@ -107,14 +111,16 @@ def information(spots: Spots, cubes: Cubes) -> list[float]:
     return [float((own.points / own.planes.variance[own.cube]).sum() * across**2) for across, own in grids]
 
 
-def _partners(visits: _Visits) -> tuple[Int[np.ndarray, "3 visits"], Float[np.ndarray, " visits"]]:
+def _partners(
+    visits: _Visits, strides: int
+) -> tuple[Int[np.ndarray, "k visits"], Float[np.ndarray, " visits"]]:
     """Whom each visit is compared with, or -1; and the share of its weight that each such pair has.
 
-    A region's visits stand in a ring. Each meets the next, and one far round it, so pairs grow only as
+    A region's visits stand in a ring. Each meets the next, and a few far round it, so pairs grow only as
     visits do. Each also meets the largest visit that has no time, such as that of a fixed survey.
     """
     points, place = np.bincount(visits.number), visits.place
-    timed, partners = np.isfinite(visits.times[visits.row]), np.full((3, len(place)), -1)
+    timed, partners = np.isfinite(visits.times[visits.row]), np.full((1 + strides, len(place)), -1)
     usual = np.bincount(place, points * timed) / np.maximum(np.bincount(place, timed), 1)
     full = np.flatnonzero(points >= _LEAST_SHARE * usual[place])
     hubs, still = np.full(len(usual), -1), full[~timed[full]]
@@ -125,11 +131,14 @@ def _partners(visits: _Visits) -> tuple[Int[np.ndarray, "3 visits"], Float[np.nd
 
     size, first = np.bincount(place[ring])[place[ring]], place[ring].searchsorted(place[ring])
     slot = np.arange(len(ring)) - first
-    for row, stride in enumerate((1, np.maximum(np.rint(_GOLDEN * size).astype(int), 2)), 1):
+    far = np.sort(np.abs((_GOLDEN * np.arange(strides) + 0.5) % 1 - 0.5))
+    stride = np.zeros_like(size)
+    for row, share in enumerate(far, 1):
+        stride = np.where(2 * strides < size, np.maximum(np.rint(share * size).astype(int), stride + 1), row)
         # Half way round, each pair would be met from both ends.
         is_new = (2 * stride < size) | ((2 * stride == size) & (slot < stride))
         partners[row, ring[is_new]] = ring[first + (slot + stride) % size][is_new]
-    met = np.minimum(np.bincount(place[ring], minlength=len(usual)), 5) + (hubs >= 0)
+    met = np.minimum(np.bincount(place[ring], minlength=len(usual)), 2 * strides + 1) + (hubs >= 0)
     return partners, 2 / np.maximum(met, 2)[place]
 
 
@@ -145,13 +154,20 @@ class _Cells(NamedTuple):
     tilt_variance: Float[np.ndarray, " n"]  # of the normal, about its worse axis
 
 
-def _cells(visits: _Visits, partners: Int[np.ndarray, "3 visits"], across: int) -> _Cells:
+def _cells(
+    visits: _Visits,
+    partners: Int[np.ndarray, "k visits"],
+    sensors: Float[np.ndarray, "3 visits"],
+    across: int,
+) -> _Cells:
     parts, count = _flat_parts(visits, across), len(visits.place)
     keys, planes = parts.cube * count + parts.visit, parts.planes
     ring, own = np.nonzero(partners[:, parts.visit] >= 0)
     wanted = parts.cube[own] * count + partners[ring, parts.visit[own]]
     found = keys.searchsorted(wanted).clip(max=len(keys) - 1)
-    ends = np.stack([own, found]).compress(keys[found] == wanted, 1)
+    # The two faces of a wall, or a floor and the ceiling under it, may share a cube and are not one surface.
+    sides = ((sensors.take(parts.visit, 1) * across - parts.mean) * planes.normal[parts.cube].T).sum(0)
+    ends = np.stack([own, found]).compress((keys[found] == wanted) & ~(sides[own] * sides[found] < 0), 1)
 
     cube, first, second = parts.cube[ends[0]], parts.mean.take(ends[0], 1), parts.mean.take(ends[1], 1)
     apart, normal = first - second, planes.normal[cube].T
@@ -167,11 +183,18 @@ def _cells(visits: _Visits, partners: Int[np.ndarray, "3 visits"], across: int) 
     )
 
 
-def measure_gaps(spots: Spots, cubes: Cubes) -> Gaps:
-    """`spots` are whole regions, on the map. A body that does not bend has times that are NaN."""
+def measure_gaps(
+    spots: Spots, cubes: Cubes, find_sensors: Callable[[Spots], Float[np.ndarray, "n 3"]]
+) -> Gaps:
+    """`spots` are whole regions, on the map. A body that does not bend has times that are NaN.
+
+    The field "tilt" is the standard deviation of each gap's direction.
+    """
     visits = _visits(spots, cubes.side)
-    partners, shares = _partners(visits)
-    grids = [_cells(visits, partners, across) for across in cubes.divisions]
+    partners, shares = _partners(visits, cubes.strides)
+    sensors = find_sensors(spots[visits.row]).T / cubes.side
+    sensors[:2] -= visits.region
+    grids = [_cells(visits, partners, sensors, across) for across in cubes.divisions]
     cells = _Cells(*(np.concatenate(column, -1) for column in zip(*grids, strict=True)))
     if not len(cells.gap):
         return Gaps.none()
@@ -183,12 +206,21 @@ def measure_gaps(spots: Spots, cubes: Cubes) -> Gaps:
         fit = _summed(pair, cells, weight := 1 / (variance + left**2 / _OUTLYING_SIGMAS**2))
 
     # Each row stands where, and when, the cubes that face its way are.
-    loads = weight * np.einsum("nak,an->kn", fit.axes[pair], cells.normal) ** 2
-    which, axis = np.nonzero(fit.seen)
+    facing = np.einsum("nak,an->kn", fit.axes[pair], cells.normal)
+    (which, axis), shares_of_row = np.nonzero(fit.seen), weight * facing**2
 
-    def means(values: Float[np.ndarray, "m n"]) -> Float[np.ndarray, "rows m"]:
+    def means(
+        values: Float[np.ndarray, "m n"], loads: np.ndarray = shares_of_row
+    ) -> Float[np.ndarray, "rows m"]:
         sums = np.array([[np.bincount(pair, own * load) for own in values] for load in loads])
         return sums[axis, :, which] / fit.weights[which, axis, None]
+
+    # On curved ground a turn also reads as a shift, just as it would at the place where the normals meet.
+    middles, directions = means(cells.position), fit.axes[which, :, axis]
+    moments = means(crossed(cells.position, cells.normal), weight * facing) - np.cross(middles, directions)
+    middles += np.cross(directions, moments).clip(-_FARTHEST_SIDES, _FARTHEST_SIDES)
+
+    tilts = len(grids) * means((weight * cells.tilt_variance)[None]) / fit.weights[which, axis, None]
 
     ends = cells.visits[:, members(pair)[which]].T
     region, rows = visits.region[:, ends[:, 0]].T, visits.row[ends]
@@ -198,12 +230,12 @@ def measure_gaps(spots: Spots, cubes: Cubes) -> Gaps:
         region,
         spots.body[rows],
         times,
-        (means(cells.position) + np.c_[region, np.zeros(len(region))]) * cubes.side,
-        fit.axes[which, :, axis],
+        (middles + np.c_[region, np.zeros(len(region))]) * cubes.side,
+        directions,
         fit.gaps[which, axis] * cubes.side,
         len(grids) * cubes.side**2 / fit.weights[which, axis],
         shares[ends[:, 0]],
-        {"channel": spots.fields["channel"][rows]},
+        {"channel": spots.fields["channel"][rows], "tilt": np.sqrt(tilts).repeat(2, 1)},
     )
 
 

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pcreg.correction.pose import Calibration
+from pcreg.network.gaps import Ties
 from pcreg.network.recording.term import BORESIGHT_KIND, Navigation
 from pcreg.network.solver import Solved, factorised
 from pcreg.survey.result import Scanner
@@ -13,6 +15,7 @@ from pcreg.survey.result import Scanner
 _ANGLES = ("roll", "pitch", "heading")
 # The fit expects angles like those that it can see. Their sigmas must not, so they get this prior instead.
 _ANY_BORESIGHT = np.radians(1.0)
+_SEEMING_FACTOR = 2.0  # what noise would seem to show is known only roughly, so twice that is taken off
 _LOOSE_DEGREES = 0.1  # about as much as an uncalibrated scanner is out
 
 
@@ -22,10 +25,8 @@ def scanners_of(solved: Solved) -> tuple[Scanner, ...]:
     number, term = next((n, each) for n, each in enumerate(model.terms) if isinstance(each, Navigation))
     count, first = len(Calibration._fields), int(model.starts[number])
     measured = [index for index, each in enumerate(term.scanners) if each.measured]
-    sizes = model.sizes.copy()
-    sizes[:, sum(len(each.kinds) for each in model.terms[:number]) + BORESIGHT_KIND] = (
-        _ANY_BORESIGHT * term.radius
-    )
+    sizes, prior_size = model.sizes.copy(), _ANY_BORESIGHT * term.radius
+    sizes[:, sum(len(each.kinds) for each in model.terms[:number]) + BORESIGHT_KIND] = prior_size
     wide = replace(model, found_sizes=sizes)
     if not measured or not wide.free[first]:
         return ()
@@ -35,14 +36,27 @@ def scanners_of(solved: Solved) -> tuple[Scanner, ...]:
     probes[columns, np.arange(len(columns))] = 1
     # What the narrower prior held back is part of the error of the value that was applied.
     withheld = equations.step(solved.residuals, model.values)[columns]
-    sigmas = (
-        np.sqrt(equations.solve(probes)[columns].diagonal() + withheld**2).reshape(-1, count) / term.units
-    )
+    covariances = equations.solve(probes)
+    variances = covariances[columns].diagonal()
+    real = 1 - _SEEMING_FACTOR * ((_from_noise(solved) @ covariances) ** 2).sum(0) / (variances + 1e-300)
+    variances = np.minimum(variances / np.maximum(real, 1e-9), np.maximum(variances, prior_size**2))
+    sigmas = np.sqrt(variances + withheld**2).reshape(-1, count) / term.units
     return tuple(
         _scanner(
             term.scanners[index].channel, Calibration(*term.calibrations[index]), Calibration(*sigmas[index])
         )
         for index in measured
+    )
+
+
+def _from_noise(solved: Solved) -> sparse.csr_array:
+    """Rows like the errors of the gaps' directions, by which a level field seems to show a sideways shift."""
+    ties = solved.observations[0]
+    assert isinstance(ties, Ties)
+    gaps = ties.gaps
+    errors = np.cross(gaps.direction, np.random.default_rng(0).normal(size=gaps.direction.shape))
+    return replace(ties, gaps=replace(gaps, direction=errors * gaps.fields["tilt"][:, :1])).design(
+        solved.model
     )
 
 

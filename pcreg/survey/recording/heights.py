@@ -11,13 +11,14 @@ from scipy import ndimage, optimize
 
 from pcreg.correction import Times, Vectors
 from pcreg.correction.pose import turned
+from pcreg.network.recording.courses import sees_far_and_near
 from pcreg.survey.recording.sketches import Sketch
 
 _FARTHEST_METRES = 120.0  # the geoid lies between 106 m below the ellipsoid and 86 m above it
 _ANGLE_DEGREES = 1.5  # scan angles fit if most are this near: they are stored rounded
 _WINDOW_SECONDS, _SWAY_WINDOWS, _FEWEST_WINDOWS = 0.25, 12, 80
 _STRAY_SIGMAS, _STRAY_SHARE = 4, 0.25  # of the sway: what may remain in either of the sensor's axes
-_TAIL_FACTOR, _CLOSE_METRES = 3.0, 15.0
+_CLOSE_METRES = 15.0
 
 
 class Excess(NamedTuple):
@@ -29,9 +30,8 @@ class Excess(NamedTuple):
 
 
 def is_on_the_ground(offsets: Float[np.ndarray, " n"], metre: float) -> bool:
-    """A scanner there sees most points close by, and a few far off. One in the air sees an even swath."""
-    usual, far = np.quantile(offsets, [0.5, 0.95])
-    return bool(far > _TAIL_FACTOR * usual and usual < _CLOSE_METRES * metre)
+    """`offsets` are the points' distances from the sensor, in plan."""
+    return sees_far_and_near(offsets) and bool(np.median(offsets) < _CLOSE_METRES * metre)
 
 
 def height_excess(

@@ -12,21 +12,28 @@ from pcreg.network.recording.courses import Course, courses_of
 from pcreg.network.recording.term import Navigation
 from pcreg.network.recording.visits import Cubes, count_visits, information, measure_gaps
 from pcreg.network.terms import Spots
+from pcreg.runtime.devices import Engine
 from pcreg.survey.bending import Bending
+from pcreg.survey.recording.heights import is_on_the_ground
+from pcreg.survey.recording.returns import with_loops_closed
 from pcreg.survey.recording.sample import Sample, draw_sample
 from pcreg.survey.recording.sketches import Sketch
 from pcreg.survey.run import Run
 
 _SMALLEST_CUBE_METRES = 0.7  # smaller ones look more precise than they are
 _TRIED = (32, 23, 16, 11, 8)  # cubes across a region, to find the best size: each about √2 times the last
+_ENOUGH = 0.4  # of what the size that tells most would
 _FINAL_ACROSS, _SECOND_GRID = (
     16,
     0.7,
 )  # the last pass has two grids, the second with this share of the divisions
-_MOST_VISITS = 40_000  # past it the regions grow, so that the equations do not
+# Regions shrink or grow to keep their visits between these: more would cost, and fewer blur what they see.
+_VISITS, _LEAST_GROWTH = (8000, 40_000), 0.5
 # The earlier passes: the cubes' size against the best, how many cross a region, and the share of the points.
 _ROUGH = ((5.0, 8, 0.1), (2.0, 12, 0.25), (1.3, 15, 0.4))
+_STRIDES = 2, 5  # the fewer the visits, the more partners each can afford
 _SLACK = 0.004  # of the cubes' excess over the best size
+_FEWEST_UNCLOSED = 2
 _SPOTS = 3000  # of each body
 
 
@@ -49,9 +56,30 @@ def recorded_paths(run: Run, model: Model) -> Bending:
     term = Navigation.of(
         [each for own in courses.values() for each in own], channels, max(radius, metre), metre
     )
-    return Bending(
-        [term], _passes(draw_sample(run, set(sketches)), model, metre), _spots(sketches), _in_words
-    )
+    sample, unclosed = draw_sample(run, set(sketches)), list[float]()
+    if _may_be_lost(run, sketches, metre):
+        run.runner.progress("Closing loops", 0, 1)
+        engine = Engine.checked("cpu" if run.options.scheduler else run.options.device, run.options.precision)
+        term, unclosed = with_loops_closed(term, sample, model, engine)
+        run.runner.progress("Closing loops", 1, 1)
+    passes = _passes(sample, model.with_terms([term]), metre)
+    return Bending([term], passes, _spots(sketches), _in_words, doubts=_doubts(unclosed))
+
+
+def _doubts(unclosed: list[float]) -> list[str]:
+    """A lone piece may fail for want of anything to match on."""
+    if len(unclosed) < _FEWEST_UNCLOSED:
+        return []
+    return [
+        f"From GPS time {min(unclosed):,.0f} the path comes back on itself, but at {len(unclosed)} "
+        "places the two visits could not be matched, so a loop may still be open. It may have drifted too "
+        "far, or see too little there; tie it to --control, or to a --fixed survey."
+    ]
+
+
+def _may_be_lost(run: Run, sketches: dict[int, Sketch], metre: float) -> bool:
+    """Under an open sky, satellites keep a survey within reach of the cubes."""
+    return run.inputs.frame.crs is None or any(is_on_the_ground(s.offsets, metre) for s in sketches.values())
 
 
 def _range(sketch: Sketch, courses: list[Course], model: Model) -> float:
@@ -73,33 +101,35 @@ def _passes(sample: Sample, model: Model, metre: float) -> list[Pass]:
     cube = _best_cube(sample, model, metre)
     side = _FINAL_ACROSS * cube
     visits = sum(sample.by_regions(partial(count_visits, side=side), model, side, _ROUGH[0][2]))
-    growth = max(1.0, np.sqrt(visits / _MOST_VISITS))
+    growth = max(np.sqrt(visits / np.clip(visits, *_VISITS)), _LEAST_GROWTH)
+    strides = int(np.clip(_STRIDES[0] * _VISITS[0] / max(visits, 1), *_STRIDES))
 
     def one(size: float, across: int, share: float, grids: tuple[float, ...] = (1,)) -> Pass:
         across = round(across * growth)
         divisions = tuple(round(across * grid) for grid in grids)
-        cubes = Cubes(size * cube * across, divisions, _SLACK * (size - 1) * size * cube)
+        cubes = Cubes(size * cube * across, divisions, _SLACK * (size - 1) * size * cube, strides)
         return Pass(partial(_measure, sample, cubes, share), size * cube)
 
     return [*(one(*rough) for rough in _ROUGH), one(1, _FINAL_ACROSS, 1, (1, _SECOND_GRID))]
 
 
 def _best_cube(sample: Sample, model: Model, metre: float) -> float:
-    """The size that tells most. Larger ones are tried while the largest is best, as in a sparse survey."""
+    """The least size that tells enough, since large cubes take edges and curves for planes."""
     side = _SMALLEST_CUBE_METRES * metre * _TRIED[0]
     for _ in range(3):
         work = partial(information, cubes=Cubes(side, _TRIED))
         told = np.sum(sample.by_regions(work, model, side, most=2), 0)
-        if (best := int(told.argmax())) < len(_TRIED) - 1 and told.any():
+        if (best := int((told >= _ENOUGH * told.max()).argmax())) < len(_TRIED) - 1 and told.any():
             return side / _TRIED[best]
         side *= _TRIED[0] / _TRIED[-2]
     return side / _TRIED[0]
 
 
 def _measure(sample: Sample, cubes: Cubes, share: float, model: Model) -> Ties:
-    return Ties.of(
-        Gaps.joined(sample.by_regions(partial(measure_gaps, cubes=cubes), model, cubes.side, share)), model
-    )
+    term = navigation_of(model)
+    assert term is not None
+    work = partial(measure_gaps, cubes=cubes, find_sensors=term.sensors)
+    return Ties.of(Gaps.joined(sample.by_regions(work, model, cubes.side, share)), model)
 
 
 def navigation_of(model: Model) -> Navigation | None:
@@ -110,9 +140,8 @@ def _in_words(model: Model | None) -> str:
     if model is None or (term := navigation_of(model)) is None:
         return "No drift was sought: no recording that may move sees a flat surface twice, or shares one."
     if term.varies:
-        return (
-            f"The path was corrected in six degrees of freedom, by splines with knots {term.step:g} s apart."
-        )
+        closed = " Loops that were open by over a metre were first closed piece by piece." * bool(term.guide)
+        return f"The path was corrected by splines with knots {term.step:g} s apart.{closed}"
     if term.values.any():
         return "No drift in time was found, so only the calibration was corrected."
     return "Neither a drift nor an error of calibration was found."
