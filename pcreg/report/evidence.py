@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
+from pcreg.correction import Correction
+from pcreg.network.recording.courses import courses_of
 from pcreg.network.sigmas import height_shares
 from pcreg.report.cutting import worst_section
-from pcreg.report.exhibits import Change, DriftCurves, Evidence, shows_change
+from pcreg.report.exhibits import Change, DriftCurves, Evidence, PathCurves, shows_change
 from pcreg.survey.difference.mapping import as_record
 from pcreg.survey.difference.step import map_difference
 from pcreg.survey.quality import record
@@ -14,11 +17,13 @@ from pcreg.survey.quality.against import UNKNOWN, Sigma
 from pcreg.survey.quality.figures import Measurement
 from pcreg.survey.quality.measure import Subject, clouds_of, measure
 from pcreg.survey.quality.rules import cell_size
+from pcreg.survey.recording.output import of_the_sensor
 from pcreg.survey.run import Run
 from pcreg.survey.solution import Solution
 from pcreg.survey.summary import sigmas_of
 
 _MOST_CHANGE_MAPS = 12
+_PATH_POINTS = 6000  # of all the recordings
 _CURVE_POINTS = 300  # about one a pixel
 
 
@@ -44,7 +49,26 @@ def gather(run: Run, solution: Solution) -> Evidence:
             for bend in bends
             if hasattr(bend, "curves")
         },
+        paths={run.bodies[n].name: _path(run, n, solution.working(n)) for n in run.recordings.bodies},
     )
+
+
+def _path(run: Run, number: int, correction: Correction) -> PathCurves:
+    sketch, tracks = run.recordings.bodies[number].sketch, [each.track for each in run.recordings.sorties]
+    metre = 1 / float(run.inputs.frame.metres[0])
+    courses = courses_of(number, np.eye(4), sketch.points, sketch.times, tracks, metre)
+    rows = np.hstack([np.vstack([each.path.times, each.path.poses]) for each in courses]).T
+    rows = rows[:: 1 + len(rows) * len(run.recordings.bodies) // _PATH_POINTS]
+    measured = any(each.measured for each in courses)
+    times, places, correction = (
+        rows[:, 0],
+        rows[:, 1:4],
+        of_the_sensor(correction) if measured else correction,
+    )
+    turns = Rotation.from_matrix(correction.linear(places, times)).as_rotvec(degrees=True)
+    after = correction.move(places, times)
+    own_turns = Rotation.from_quat(rows[:, 4:]).inv().apply(turns)
+    return PathCurves(times, after, after - places, own_turns, bool(tracks))
 
 
 def with_change(run: Run, solution: Solution, evidence: Evidence) -> Evidence:

@@ -47,11 +47,23 @@ class DriftCurves:
 
 
 @dataclass(frozen=True)
+class PathCurves:
+    """Where a recording's sensor went, and the whole correction of its pose."""
+
+    times: Float[np.ndarray, " k"]
+    places: Float[np.ndarray, "k 3"]  # corrected
+    shift: Float[np.ndarray, "k 3"]
+    turn: Float[np.ndarray, "k 3"]  # degrees about its own axes
+    measured: bool  # if not, the path is the middle of the scan
+
+
+@dataclass(frozen=True)
 class Evidence:
     outlines: dict[str, Float[np.ndarray, "corners 2"]] = field(default_factory=dict)  # by tile name
     measurement: Measurement | None = None
     section: Section | None = None
     changes: dict[int, Change] = field(default_factory=dict)  # by index into `Survey.pairs`
     drifts: dict[str, DriftCurves] = field(default_factory=dict)  # by line name
+    paths: dict[str, PathCurves] = field(default_factory=dict)  # by the recording's name
     subjects: list[Subject] = field(default_factory=list)  # of the measurement
     difference: DifferenceMap | None = None

@@ -7,6 +7,7 @@ import numpy as np
 from pcreg.report.areas import Area
 from pcreg.report.exhibits import Evidence
 from pcreg.report.plot import Pixels, Plot, arrow, dots, plain, polyline
+from pcreg.report.recordings import draw_path
 from pcreg.report.scales import round_below
 from pcreg.report.targets import MOST_NAMED, draw_targets
 from pcreg.report.verdict import USED, loose_limit
@@ -48,6 +49,8 @@ def network_map(survey: Survey, evidence: Evidence, area: Area) -> NetworkMap:
             plot.draw(f"outline {tile.status}", polyline(outline, closed=True))
     if area.is_vast:
         plot.draw("specks", dots(markers))
+    for name in (tile.name for tile in tiles if tile.name in evidence.paths):
+        draw_path(plot, evidence.paths[name])
     _draw_links(plot, survey, marker_of, area.is_vast)
     draw_targets(plot, survey, marker_of)
     some = (

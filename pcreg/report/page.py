@@ -13,6 +13,7 @@ from pcreg.report.drift import line_plots
 from pcreg.report.exhibits import Evidence
 from pcreg.report.histogram import histogram
 from pcreg.report.network_map import network_map
+from pcreg.report.recordings import path_plots, scanner_table
 from pcreg.report.render import flags, write_page
 from pcreg.report.section import section_plots
 from pcreg.report.volumes import change_figure
@@ -46,6 +47,9 @@ def _contents(survey: Survey, evidence: Evidence, units: words.Units) -> dict[st
         "section": evidence.section,
         "section_plots": evidence.section and section_plots(evidence.section, survey.unit),
         "lines": found and line_plots(found.timelines, evidence.drifts, survey.unit),
+        "path_plots": path_plots(evidence.paths, survey.unit),
+        "has_paths": bool(evidence.paths),
+        "scanner_table": scanner_table(survey.scanners, survey.unit),
         "tile_table": tables.tile_table(survey, units),
         "pair_table": tables.pair_table(survey, found, units),
         "target_table": targets.target_table(survey, units),

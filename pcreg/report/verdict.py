@@ -15,6 +15,8 @@ def noun(survey: Survey) -> str:
     stations = [tile.station is not None for tile in survey.tiles if tile.centre is not None]
     if stations and all(stations):
         return "scan"
+    if survey.recordings:
+        return "recording"
     return "flight line" if survey.options.get("by_flight_line") else "tile"
 
 
