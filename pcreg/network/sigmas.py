@@ -41,16 +41,14 @@ def sigmas_beside(kept: Solved, freest: Solved, spots: Spots) -> Float[np.ndarra
     )
 
 
-def height_shares(solved: Solved) -> Float[np.ndarray, " bodies"]:
-    """How much of each body's variance is in height. On level ground it may be nearly none."""
+def height_sigmas(solved: Solved, spots: Spots) -> Float[np.ndarray, " bodies"]:
+    """Of the heights alone, at these places in the bodies' own frames."""
     model, equations = solved.model, solved.equations
-    spots = _with_stand_ins(model, None)
     spots, errors = (
-        spots.at(model.move(spots)),
+        _with_stand_ins(model, spots),
         np.c_[equations.errors_from_noise, equations.errors_from_priors],
     )
-    height, whole = (_variances(model, spots, errors, axes) for axes in ([2], [0, 1, 2]))
-    return np.clip(height / np.where(whole > 0, whole, np.inf), 0, 1)
+    return np.sqrt(np.maximum(_variances(model, spots.at(model.move(spots)), errors, axes=[2]), 0))
 
 
 def _with_stand_ins(model: Model, given: Spots | None) -> Spots:

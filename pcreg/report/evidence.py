@@ -1,17 +1,20 @@
 """Gather what the report of `align` draws."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+import shapely
 from scipy.spatial.transform import Rotation
 
 from pcreg.correction import Correction
 from pcreg.network.recording.courses import courses_of
-from pcreg.network.sigmas import height_shares
+from pcreg.network.sigmas import height_sigmas
 from pcreg.report.cutting import worst_section
 from pcreg.report.exhibits import Change, DriftCurves, Evidence, PathCurves, shows_change
 from pcreg.survey.difference.mapping import as_record
 from pcreg.survey.difference.step import map_difference
+from pcreg.survey.outlines import shapes_of, spots_in
 from pcreg.survey.quality import record
 from pcreg.survey.quality.against import UNKNOWN, Sigma
 from pcreg.survey.quality.figures import Measurement
@@ -80,8 +83,14 @@ def with_change(run: Run, solution: Solution, evidence: Evidence) -> Evidence:
 def _sigmas(run: Run, solution: Solution) -> list[Sigma | None]:
     if not run.fixed.any():
         return [UNKNOWN] * len(run.bodies)
-    sigmas, shares = sigmas_of(run, solution), height_shares(solution.adjustment.solved)
-    parts = (sigmas * np.sqrt([shares, (1 - shares) / 2])).T.tolist()
+    # Heights are judged over the reference, since a body may be far less sure of its place beyond it.
+    shapes, model = shapes_of(run.bodies, solution.adjustment.model), solution.adjustment.model
+    reference = shapely.union_all(list(compress(shapes, run.fixed)))
+    spots = spots_in(
+        {n: shapes[n].intersection(reference) for n in np.flatnonzero(~run.fixed).tolist()}, model
+    )
+    heights = height_sigmas(solution.adjustment.solved, spots)
+    parts = np.c_[heights, np.sqrt(np.maximum(sigmas_of(run, solution) ** 2 - heights**2, 0) / 2)].tolist()
     return [None if is_fixed else Sigma(*own) for is_fixed, own in zip(run.fixed, parts, strict=True)]
 
 
