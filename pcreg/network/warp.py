@@ -31,7 +31,7 @@ _DOME_KINDS = [_STRETCH] * 4 + [_BOW] * 6 + [_BOWL] * 3
 _SPLINE_KINDS = [_SPLINE_IN_PLAN, _SPLINE_IN_PLAN, _SPLINE_IN_HEIGHT]
 _USUAL_SHARE = 1e-3  # of a body's width: 20 cm over 200 m
 # Cells across a square of the body's area. With more, a spline could follow the ground that subsided.
-_MOST_CELLS = 6.0
+_FIRST_CELLS, _MOST_CELLS = 1.5, 6.0
 _MEMORY_KNOTS = 0.8  # so a spline is correlated over about two cells
 _MOST_CELLS_ALONG = 64  # a corridor
 
@@ -41,12 +41,12 @@ class Warps(Term):
     boxes: Mapping[int, Lattice]  # by body, around it as its matrix first placed it
     fineness: float  # as `_MOST_CELLS`
 
-    hides_rims = False
+    hides_rims = False  # it is made finer only once the changed ground has been found
 
     @staticmethod
     def of(outlines: Mapping[int, Float[np.ndarray, "corners 2"]]) -> "Warps":
         boxes = {body: box_around(corners) for body, corners in outlines.items()}
-        return Warps(np.zeros(0), boxes, 0)._cut(_MOST_CELLS)
+        return Warps(np.zeros(0), boxes, 0)._cut(_FIRST_CELLS)
 
     def _cut(self, fineness: float) -> Self:
         term = replace(self, fineness=fineness)

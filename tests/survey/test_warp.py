@@ -96,7 +96,8 @@ def test_without_the_option_a_dome_is_named_and_is_no_change(tmp_path, old):
 
 
 def test_what_is_not_bent_gets_the_same_matrix(tmp_path, old):
-    new = model(tmp_path / "new.tif", domed(dug, 0))
+    """A crop on a quarter of it must not be taken for a bend."""
+    new = model(tmp_path / "new.tif", domed(lambda x, y: hills(x, y) + 0.12 * (x > 125) * (y > 70), 0))
     plain, warped = (
         pcreg.align(new, tmp_path / "out", fixed=old, warp=warp, no_write=True) for warp in (False, True)
     )
@@ -109,6 +110,7 @@ def test_beyond_the_overlap_it_errs_by_no_more_than_the_dome(tmp_path):
     survey = pcreg.align(new, tmp_path / "out", fixed=part, warp=True)
     left, x, _ = misses(tmp_path / "out/tiles/new.tif", hills)
     assert (rms(left[x < 90]) < 0.01, np.abs(left).max() < 0.25) == (True, True)
+    assert json.loads((tmp_path / "out/quality.json").read_text())["difference"]["level"] < 0.035
     assert any("Most of new.tif overlaps nothing" in note for note in survey.notes)
 
 
