@@ -13,32 +13,48 @@ import pcreg
 from benchmarks.clouds import DATA
 from benchmarks.process import watch
 from pcreg.demo.flight import Flown, disagreement, fly, to_and_fro, write_tiles
+from pcreg.selftest.clock import once
 
 OPTIONS = ("--by-flight-line", "--drift")
 LENGTH, SWATH, DENSITY = 3000.0, 300.0, 3.4  # three such lines hold 9 million points
+MANY_LINES, SHORT_LENGTH, NARROW_SWATH = (20, 200), 600.0, 100.0
 LEAST_LINE_POINTS = 5000
 
 
 def _align(folder: Path, source: Path, option: str) -> tuple[float, float]:
     shutil.rmtree(folder / "out", ignore_errors=True)  # or it would only resume
-    return watch(["pcreg", "align", source, option, "-o", folder / "out"], folder / "kernels")
+    # One matrix may fail to match a drifting line, which is a result too.
+    return watch(["pcreg", "align", source, option, "-o", folder / "out"], folder / "kernels", passing=(0, 1))
 
 
-def _simulated(folder: Path, drift: float, length: float) -> list[dict[str, Any]]:
-    tiles = write_tiles(folder / "in", fly(to_and_fro(3, length, SWATH), DENSITY, drift))
+def _simulated(folder: Path, flown: Flown, part: str, options: tuple[str, ...]) -> list[dict[str, Any]]:
+    tiles = write_tiles(folder / "in", flown)
     flown = Flown(*map(np.concatenate, zip(*map(astuple, tiles.values()), strict=True)))
+    survey = {"part": part, "lines": int(flown.lines.max()), "points": f"{len(flown.times):,}"}
 
     def figures(points: np.ndarray) -> dict[str, Any]:
         off = np.sqrt(3 * np.mean((points - flown.true) ** 2))
         return {"lines apart mm": 1e3 * disagreement(flown, points), "from the truth mm": 1e3 * off}
 
-    part = f"three lines, {len(flown.times):,} points, {'drifting' if drift else 'with no drift'}"
-    rows = [{"part": part, "run": "as they came"} | figures(flown.points)]
-    _align(folder, folder / "in", OPTIONS[0])  # compiles the kernels for both
-    for option in OPTIONS:
+    rows = [survey | {"run": "as they came"} | figures(flown.points)]
+    copy = once(lambda: [laspy.read(folder / "in" / name).write(folder / "copy.laz") for name in tiles])[1]
+    for option in options:
         seconds, memory = _align(folder, folder / "in", option)
         points = np.concatenate([laspy.read(folder / "out/tiles" / name).xyz for name in tiles])
-        rows.append({"part": part, "run": option} | figures(points) | {"s": seconds, "GiB": memory})
+        cost = {"s": seconds, "times a LAZ copy": seconds / copy, "GiB": memory}
+        rows.append(survey | {"run": option} | figures(points) | cost)
+    shutil.rmtree(folder / "in")
+    return rows
+
+
+def _surveys(folder: Path) -> list[dict[str, Any]]:
+    quiet = fly(to_and_fro(3, LENGTH / 4, SWATH), DENSITY, drift=0.0)
+    _simulated(folder, quiet, "", OPTIONS[:1])  # compiles the kernels
+    rows = _simulated(folder, fly(to_and_fro(3, LENGTH, SWATH), DENSITY), "long drifting lines", OPTIONS)
+    rows += _simulated(folder, quiet, "lines with no drift", OPTIONS)
+    for count in MANY_LINES:
+        flown = fly(to_and_fro(count, SHORT_LENGTH, NARROW_SWATH), density=2.0)
+        rows += _simulated(folder, flown, "ten times the lines", OPTIONS[1:])
     return rows
 
 
@@ -71,10 +87,8 @@ def _real(folder: Path, path: Path) -> list[dict[str, Any]]:
 
 
 def run(out: Path) -> list[dict[str, Any]]:
-    rows = []
-    for drift, length in (1.0, LENGTH), (0.0, LENGTH / 4):
-        with tempfile.TemporaryDirectory() as folder:
-            rows += _simulated(Path(folder), drift, length)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = _surveys(Path(folder))
     for path in sorted((DATA / "airborne").glob("*.la[sz]")):
         with tempfile.TemporaryDirectory() as folder:
             rows += _real(Path(folder), path)

@@ -21,7 +21,7 @@ FIXED = "t0_0.laz"
 GROWTH = [(3, 3, 200), (10, 9, 200), (2, 1, 1825)]  # columns, rows, and metres at 6 points a m²
 
 
-def watch(command: list[Any], cache: Path) -> tuple[float, float]:
+def watch(command: list[Any], cache: Path, passing: tuple[int, ...] = (0,)) -> tuple[float, float]:
     """Seconds, and peak GiB."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     start, peak, quiet = time.perf_counter(), 0, subprocess.DEVNULL
@@ -31,7 +31,7 @@ def watch(command: list[Any], cache: Path) -> tuple[float, float]:
     while process.poll() is None:
         peak = max(peak, process.memory_info().rss)
         time.sleep(0.02)
-    if process.returncode:
+    if process.returncode not in passing:
         raise RuntimeError(f"{command} exited with {process.returncode}")
     return time.perf_counter() - start, peak / 2**30
 

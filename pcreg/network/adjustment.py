@@ -22,9 +22,9 @@ from pcreg.network.solver import Solved, solve
 from pcreg.network.targets.starts import TOLERANCES, starting_poses
 from pcreg.transform import Transform
 
-# Standard deviations, in cell sides.
-_USUAL = 0.05  # how far out data come, until the survey itself shows otherwise
-_ANYWHERE = 30.0  # of a move that nothing is known of
+# How far out data come, until the survey itself shows otherwise: a decimetre, within these shares of a cell.
+_USUAL_METRES, _USUAL_SIDES = 0.1, (0.02, 0.05)
+_ANYWHERE = 30.0  # in cell sides: the standard deviation of a move that nothing is known of
 _SIDE_METRES = 2.0  # of a cell, where nothing was matched
 _AS_ONE = 1e6  # the weight of a body's prior, when it must keep its place among the others
 
@@ -119,7 +119,8 @@ class Network:
     def _rigid(self, anywhere: bool) -> Rigid:
         # A large network has softer ways to bend, which even so weak a prior must not stiffen.
         room = _ANYWHERE * self.side * max(1, np.sqrt(len(self.groups)) / 5)
-        rigid = Rigid.of(self.bodies.centres, self.bodies.metrics, _USUAL * self.side, self.start)
+        usual = float(np.clip(_USUAL_METRES * self.bodies.metre, *np.multiply(_USUAL_SIDES, self.side)))
+        rigid = Rigid.of(self.bodies.centres, self.bodies.metrics, usual, self.start)
         return replace(rigid, room=room * anywhere)
 
     def with_freedom(self, roots: Int[np.ndarray, " bodies+1"], ties: Ties | None = None) -> "Network":

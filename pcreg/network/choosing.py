@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcreg.network.blocks import Observations
-from pcreg.network.gaps import Ties, numbered
+from pcreg.network.gaps import Gaps, Ties, numbered
 from pcreg.network.model import Model, Sizes
 from pcreg.network.solver import Solved, resized, solve, starting_sizes
-from pcreg.network.terms import Term
+from pcreg.network.terms import THE_MAP, Term
 from pcreg.network.trust import Misses, Trust, judged
 
 FOLDS = 5
@@ -23,7 +23,7 @@ _PROOF_SIGMAS = 2.0  # a freer model must predict better than a plainer one by t
 _FINER_SIGMAS = 1.0  # and a finer term than a coarser one by this many
 # Nor is a gain worth a correction that no matrix can hold, unless the unseen gaps close by this share: over
 # the whole survey, or on one body of many.
-_MARGIN, _MARGIN_ON_ONE_BODY, _FEWEST_GAPS = 0.1, 0.4, 50
+_MARGIN, _MARGIN_ON_ONE_BODY, _FEWEST_GAPS = 0.05, 0.4, 50
 
 
 def fold_of(region: Int[np.ndarray, "n 2"]) -> Int[np.ndarray, " n"]:
@@ -122,7 +122,7 @@ def weighed_fit(problem: Problem, model: Model, trust: Trust | None = None) -> F
 
 def best_resolved(problem: Problem, fit: Fit) -> Fit:
     """Make each term finer while that predicts better; or else coarser, until that predicts worse."""
-    trust = judged(problem.ties.gaps, fit.misses)
+    gaps, trust = problem.ties.gaps, judged(problem.ties.gaps, fit.misses)
     fit = problem.fit(problem.resized(fit), trust)  # with the same weights and sizes as its rivals
 
     def trial(number: int, term: Term) -> Fit:
@@ -132,12 +132,12 @@ def best_resolved(problem: Problem, fit: Fit) -> Fit:
     for number in range(len(fit.model.others)):
         first = fit
         while (term := fit.model.others[number].finer()) is not None:
-            if not _beats(finer := trial(number, term), fit, problem, trust, _FINER_SIGMAS):
+            if not _beats((finer := trial(number, term)).misses, fit.misses, gaps, trust, _FINER_SIGMAS):
                 break
             fit = finer
         refined = fit is not first
         while not refined and (term := fit.model.others[number].coarser()) is not None:
-            if _beats(fit, coarser := trial(number, term), problem, trust, _FINER_SIGMAS):
+            if _beats(fit.misses, (coarser := trial(number, term)).misses, gaps, trust, _FINER_SIGMAS):
                 break
             fit = coarser
     return fit
@@ -153,18 +153,29 @@ def plainest_fit(problem: Problem, best: Fit) -> Fit:
     chosen = None
     for tier in np.unique(tiers):
         freer = whole if tier == tiers.max() else _up_to(problem, whole, tiers <= tier)
-        if chosen is None or (
-            _beats(freer, chosen, problem, trust, _PROOF_SIGMAS) and _matters(freer, chosen, problem, trust)
-        ):
+        if chosen is None or _is_proved(freer.misses, chosen.misses, problem.ties.gaps, trust):
             chosen = freer
     assert chosen is not None
     in_plan = np.zeros(len(tiers), bool)
     in_plan[model.columns.kind[np.isin(model.columns.motion, _IN_PLAN) & model.free]] = True
     if in_plan.any():
         upright = _up_to(problem, chosen, ~in_plan, trust)
-        if not (_beats(chosen, upright, problem, trust, _PROOF_SIGMAS) or _strains(upright, chosen)):
+        if not (
+            _beats(chosen.misses, upright.misses, problem.ties.gaps, trust, _PROOF_SIGMAS)
+            or _strains(upright, chosen)
+        ):
             chosen = upright
     return replace(chosen, freest=whole.solved)
+
+
+def betters(fit: Fit, model: Model) -> bool:
+    """Whether unseen ground proves the fit better than this model, by a margin that matters."""
+    gaps, misses = fit.ties.gaps, fit.ties.misses(model)
+    return _is_proved(fit.misses, Misses(misses, misses), gaps, judged(gaps, fit.misses))
+
+
+def _is_proved(misses: Misses, other: Misses, gaps: Gaps, trust: Trust) -> bool:
+    return _beats(misses, other, gaps, trust, _PROOF_SIGMAS) and _matters(misses, other, gaps, trust)
 
 
 def _strains(fit: Fit, other: Fit) -> bool:
@@ -182,18 +193,17 @@ def _up_to(problem: Problem, whole: Fit, kept: Bool[np.ndarray, " kinds"], trust
     return problem.fit(plainer, trust or judged(problem.ties.gaps, Misses(misses, misses)))
 
 
-def _beats(fit: Fit, other: Fit, problem: Problem, trust: Trust, sigmas: float) -> bool:
+def _beats(misses: Misses, other: Misses, gaps: Gaps, trust: Trust, sigmas: float) -> bool:
     """Whether it predicts the held-out regions better, by this many standard errors."""
-    gaps = problem.ties.gaps
-    gains = gaps.share * (trust.losses(other.misses) - trust.losses(fit.misses))
+    gains = gaps.share * (trust.losses(other) - trust.losses(misses))
     gains = np.bincount(numbered(*gaps.region.T), gains)
     return bool(gains.sum() > sigmas * gains.std() * np.sqrt(len(gains)))
 
 
-def _matters(fit: Fit, other: Fit, problem: Problem, trust: Trust) -> bool:
-    bodies = problem.ties.gaps.bodies.ravel() % (len(fit.model.held) + 1)
-    after, before = (np.bincount(bodies, np.sqrt(trust.losses(f.misses)).repeat(2)) for f in (fit, other))
+def _matters(misses: Misses, other: Misses, gaps: Gaps, trust: Trust) -> bool:
+    bodies = gaps.bodies.ravel() - THE_MAP
+    after, before = (np.bincount(bodies, np.sqrt(trust.losses(m)).repeat(2)) for m in (misses, other))
     # Control is few, and speaks for all the survey.
-    has_say = (np.bincount(bodies) >= _FEWEST_GAPS) | (np.arange(len(after)) == len(fit.model.held))
+    has_say = (np.bincount(bodies) >= _FEWEST_GAPS) | (np.arange(len(after)) == 0)
     on_one = (after < (1 - _MARGIN_ON_ONE_BODY) * before) & has_say
     return bool(after.sum() < (1 - _MARGIN) * before.sum() or on_one.any())

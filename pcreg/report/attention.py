@@ -31,8 +31,8 @@ def concerns(survey: Survey, measurement: Measurement | None, units: Units) -> l
 def _tiles(survey: Survey) -> Iterator[Concern]:
     kind, cases = noun(survey), defaultdict(list)
     for tile in survey.tiles:
-        if tile.status != "aligned" or tile.message:
-            cases["sliver" if is_sliver(tile) else tile.status].append((tile.name, remark(tile)))
+        if (tile.status != "aligned" or tile.message) and not is_sliver(tile):
+            cases[tile.status].append((tile.name, remark(tile)))
 
     remedy = "Put each cause right, or leave the file out, and align again."
     yield concern(kind, "failed", cases["failed"], remedy, serious=True)
@@ -44,8 +44,6 @@ def _tiles(survey: Survey) -> Iterator[Concern]:
     yield concern(kind, "isolated, and left unmoved", cases["isolated"], remedy, serious=True)
     remedy = "Those directions are as they came. To fix them, add an overlap that has slopes or roofs."
     yield concern(kind, "aligned only in part", cases["partial"], remedy)
-    remedy = "Nothing, if so few points do not matter. Otherwise add the neighbouring files, and align again."
-    yield concern(kind, "too small to align", cases["sliver"], remedy)
     remedy = "Check these against surveyed points before relying on their position."
     yield concern(kind, "aligned with a reservation", cases["aligned"], remedy)
 
@@ -58,7 +56,7 @@ def _precisions(survey: Survey) -> Iterator[Concern]:
         noun(survey),
         f"with a precision worse than {length(limit, survey.unit)}",
         [(name, length(sigma, survey.unit)) for sigma, name in sorted(sigmas, reverse=True)],
-        "The overlaps hold the position only loosely, however well their surfaces agree. "
+        "The position is held only loosely, however well the surfaces agree. "
         "Add wider overlaps with slopes or roofs, fixed data or control points, or choose a simpler --model.",
     )
 

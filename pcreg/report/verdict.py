@@ -54,8 +54,14 @@ def loose_limit(survey: Survey) -> float:
 
 
 def verdict(survey: Survey) -> str:
+    slivers = sum(map(is_sliver, survey.tiles))
+    aside = f" {slivers:,} more {'is' if slivers == 1 else 'are'} too small to align." * bool(slivers)
+    return _outcome(survey) + aside
+
+
+def _outcome(survey: Survey) -> str:
     statuses = Counter(tile.status for tile in survey.tiles if not is_sliver(tile))
-    total, kind = len(survey.tiles), noun(survey)
+    total, kind = statuses.total(), noun(survey)
     placed, tiles = statuses["fixed"] + statuses["aligned"] + statuses["partial"], counted(total, kind)
     if placed == statuses["fixed"]:
         if placed and placed == total:
@@ -68,6 +74,10 @@ def verdict(survey: Survey) -> str:
         outcome = {1: f"The {kind} is", 2: f"Both {kind}s are"}.get(total, f"All {tiles} are") + " aligned"
     if statuses["partial"]:
         outcome += f" ({statuses['partial']:,} only in part)"
+    moved = any(tile.shift is not None and tile.shift.any() for tile in survey.tiles)
+    if not moved and placed == total and known(survey.rms_after) and survey.rms_after == survey.rms_before:
+        apart = length(survey.rms_after, survey.unit)
+        return f"Nothing was moved: no correction brings the {tiles} closer than the {apart} they came with."
     if not (known(survey.rms_before) and known(survey.rms_after)):
         return f"{outcome}."
     before, after = length(survey.rms_before, survey.unit), length(survey.rms_after, survey.unit)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcreg.network.adjustment import Adjustment, adjust
-from pcreg.network.choosing import Fit
+from pcreg.network.choosing import Fit, betters
 from pcreg.network.edges import UNKNOWN
 from pcreg.network.gaps import Gaps, Ties, members, numbered
 from pcreg.network.model import Model
@@ -48,7 +48,7 @@ class Bending(NamedTuple):
 def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) -> Solution:
     """A body that wobbles may match nothing rigidly. It joins the network if it agrees once it may bend.
 
-    Where no bend is proved and no body joins, the result is the same as if none had been sought.
+    Where the gaps prove nothing better than the matches, the result is as if no bend had been sought.
     """
     groups, bending = matched.network.groups, prepare(run, matched.adjustment.model)
     lost = {
@@ -69,7 +69,7 @@ def bend(run: Run, matched: Solution, prepare: Callable[[Run, Model], Bending]) 
     if fit is not None:
         found["bending"] = fit.solved
         found["self_tied"] = frozenset(one for one, other in _tied(fit.ties.gaps) if one == other)
-    if fit is None or not (fit.model.bends or lost):
+    if fit is None or not (fit.model.bends or lost or betters(fit, matched.adjustment.model)):
         return tie_to_control(run, replace(matched, **found))
 
     links, network = _restated(matched.links, fit, agreed), start.network
@@ -102,6 +102,8 @@ def _fitted(run: Run, matched: Solution, bending: Bending, lost: set[Pair]) -> t
     network, model = start.network, start.adjustment.model.with_terms(bending.terms)
     wanted = _wanted_pairs(run, matched.links, network.groups)
     edges, control, sightings = network.observations
+    if matched.seen is not None:
+        sightings = replace(sightings, sigma=sightings.sigma / matched.seen.widened)
     tested, control = (
         (control, ControlPlanes.none()) if bending.tests_control else (ControlPlanes.none(), control)
     )

@@ -29,7 +29,7 @@ _GAIN_PER_UNKNOWN = 2
 _PLAIN_GAIN = 30  # in one pair's chi-square; noise gives as much in 4 pairs of 100,000
 # A move is beyond what a misfit called for if it is this many times as long, and longer than this share of a
 # cell, and still leaves this share of the misfit. A true offset leaves none, however gentle the slopes.
-_BEYOND, _WORTH_A_DOUBT, _UNEXPLAINED = 8.0, 0.25, 0.2
+_BEYOND, _WORTH_A_DOUBT, _UNEXPLAINED = 8.0, 0.25, 0.1
 # A recording's passes disagree where they are farther apart than grass explains, in this share of places.
 _PASSES_METRES, _PASSES_SIGMAS, _RETURN_SECONDS, _APART_SHARE, _FEWEST_APART = 0.05, 4, 5.0, 0.25, 20
 
@@ -139,8 +139,9 @@ def doubts_about_passes(run: Run, solution: Solution) -> Iterator[str]:
 
 def _beyond_judging(adjustment: Adjustment) -> Int[np.ndarray, " n"]:
     """A cell says nothing of clouds that came a cell's width apart, nor of what targets fix."""
-    edges = adjustment.network.edges
-    came_apart = lengths(as_motion(edges.measured, edges.centre), edges.metric) > edges.side / 2
+    edges, poses = adjustment.network.edges, adjustment.poses
+    moves = as_motion(poses[edges.target].inverse() @ poses[edges.source], edges.centre)
+    came_apart = lengths(moves, edges.metric) > edges.side / 2
     return adjustment.network.linked[np.r_[edges.source[came_apart], adjustment.network.sightings.body]]
 
 

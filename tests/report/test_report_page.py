@@ -73,13 +73,13 @@ def top_of(page, *tiles):
     return text_of(page(replace(survey, tiles=(*survey.tiles, *tiles)), evidence)).partition("their links")[0]
 
 
-def test_a_sliver_is_not_counted_as_aligned(page):
+def test_a_sliver_is_neither_aligned_nor_a_concern(page):
     sliver = made_up.tile(
         "7", (0, 0), "partial", (0, 0, 0), None, "a sliver of 50 points", ("shift along x",)
     )
     top = top_of(page, sliver)
-    assert "9 of 10 tiles are aligned, and" in top
-    assert "1 tile too small to align 7 : a sliver of 50 points. What to do." in top
+    assert "All 9 tiles are aligned" in top and "1 more is too small to align" in top
+    assert "What to do" not in top
 
 
 def test_a_weak_or_unanchored_tile_needs_attention_though_its_surfaces_agree(page):

@@ -102,7 +102,7 @@ def test_a_drift_is_shown_point_by_point(tmp_path, pair, gone):
         las = laspy.read(simulate.write_las(tmp_path / place / "all.las", points, ids))
         las.gps_time = 1000 * ids + north
         las.write(tmp_path / place / "all.las")
-    line = {"matrix": np.eye(4).tolist(), "drift": drift.as_json()}
+    line = {"matrix": np.eye(4).tolist(), "drift": drift.as_json() | {"z_factor": 1.0}}
     edit_record(out, lambda record: (record.update(format=2), record["tiles"][0].update(line)))
     shutil.rmtree(tmp_path / gone)
     scene = scene_of(out)

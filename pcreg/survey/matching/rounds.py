@@ -60,7 +60,7 @@ def _adjusted(run: Run, links: list[Link], sightings: Sightings | None) -> tuple
     bodies = Bodies(
         np.array([body.centre for body in run.bodies]),
         np.array([body.metric for body in run.bodies]),
-        np.where(shares > 0, shares / max(shares.max(), 1), 1),
+        np.where(shares > 0, np.sqrt(shares / max(shares.max(), 1)), 1),
         run.fixed,
         1 / float(run.inputs.frame.metres[0]),
     )

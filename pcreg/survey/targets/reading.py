@@ -25,6 +25,7 @@ class Seen:
     stated: bool  # whether the table gave sigmas
     notes: list[str]
     is_blunder: Bool[np.ndarray, " k"]
+    widened: float = 1.0  # the factor by which stated sigmas were raised, to cover what matrices leave
 
 
 def sightings_of(run: Run, table: TargetTable) -> Seen:

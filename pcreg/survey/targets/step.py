@@ -28,8 +28,9 @@ def match_on_targets(run: Run) -> Solution:
     placed = place_on_targets(seen.sightings[kept], none_fixed, unknowns, robust=True, stated=seen.stated)
     kept[kept] = placed.kept
     _require_fixed_in_one_frame(run, placed)
-    sightings = replace(seen.sightings, sigma=seen.sightings.sigma * _unit_sigma(run, seen, placed))
-    seen = replace(seen, sightings=with_moments(run, sightings))
+    factor = _unit_sigma(run, seen, placed)
+    sightings = with_moments(run, replace(seen.sightings, sigma=seen.sightings.sigma * factor))
+    seen = replace(seen, sightings=sightings, widened=factor if seen.stated else 1.0)
 
     # A scanner stands nearly upright, so two targets are enough for the clouds to start from.
     passes = [(unknowns, share) for share in TOLERANCES] + [(MODELS["level"], TOLERANCES[1])]
