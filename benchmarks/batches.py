@@ -16,7 +16,7 @@ SHAPES = ((256, 2000), (128, 10_000))  # pairs, and about how many points in eac
 _OFFSET = 0.2  # of a tile's side
 
 
-def _small_pairs(land: Land, count: int, points: int, random: np.random.Generator) -> list[Case]:
+def small_pairs(land: Land, count: int, points: int, random: np.random.Generator) -> list[Case]:
     hands, cases = land.dealt(2, random), list[Case]()
     one, other = land.points[hands == 0], land.points[hands == 1]
     side = np.sqrt(np.ptp(one[:, :2], axis=0).prod() * points / len(one))
@@ -33,7 +33,7 @@ def _small_pairs(land: Land, count: int, points: int, random: np.random.Generato
 def run(out: Path) -> list[dict[str, Any]]:
     land, rows = max(lands(), key=lambda land: len(land.points)), []
     for count, points in SHAPES:
-        cases = _small_pairs(land, count, points, np.random.default_rng(0))
+        cases = small_pairs(land, count, points, np.random.default_rng(0))
         sources, targets, _ = map(list, zip(*cases, strict=True))
         timing, step = timed(partial(pcreg.register, sources, targets, device="cpu"), 2), spacing(targets[0])
         error = np.median(
