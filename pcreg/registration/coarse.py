@@ -18,6 +18,7 @@ _CONVINCING = 0.8  # with less agreement than this, a match might be a room's sy
 _CONVINCING_CONFLICT = 0.02  # and so it does if a larger share of one scan lies in the other's free space
 _SAME_POSE = 1.0  # cell sizes
 _GLANCE = 4000  # voxels of each cloud; half as many often miss a right pose
+_WIDE_OVERLAP = 0.3  # of a cloud; a glance would miss a narrower one, which is soon tried on all its points
 _NONE_FOUND = (
     "the search found no pose in which the clouds agree; they may share too little, or only ground with no "
     "features. If you know roughly how they lie, give that as the start"
@@ -79,6 +80,8 @@ class _Poses:
         if not self._is_worth_a_glance:
             return False
         voxels = self.voxels(pose)
+        if voxels.overlap(pose) < _WIDE_OVERLAP:
+            return False
         x, y = (Surface(thinned(cloud, _GLANCE)) for cloud in (voxels.source, voxels.target))
         found = yield from match(x, y, pose, self.model, persist=False)
         return not (found.status in (Status.OK, Status.AMBIGUOUS) or _agreement(found) > _CONVINCING)
@@ -104,6 +107,8 @@ class _Poses:
         return match(self.source, self.target, start, self.model, persist=False, thorough=self.thorough)
 
     def best(self) -> Match | None:
+        if self.as_given and self.as_given.status == Status.OK and self.convinces(self.as_given):
+            return self.as_given
         solved = sorted(
             (each for each in self.results if each.status == Status.OK), key=_agreement, reverse=True
         )

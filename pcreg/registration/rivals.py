@@ -23,6 +23,7 @@ _CLEARANCE = 1.2  # voxels by which a point must lie in front of all that the ot
 _CONFLICT_RATIO = 3.0  # by which one pose must be worse than the other
 _SLIGHT_CONFLICT = 0.001  # share of the voxels; edges give as much at the right pose
 _OUTLINE = 2000  # voxels that show a cloud's bounds
+_BLOCK = 5.0  # voxels across a square of a map, so that several of those fall in each
 
 RangeImage = Float[np.ndarray, "headings elevations"]
 
@@ -49,6 +50,12 @@ class Voxels:
         turn = Transform(1.0, rotation, middle - rotation @ middle)
         share = _share_near(turn.apply(thinned(self.target, 500)), self.target, _SYMMETRY_REACH * self.size)
         return turn if share > _SYMMETRIC else None
+
+    def overlap(self, pose: Transform) -> float:
+        """The larger share of either cloud that lies over the other, on a rough map."""
+        source, target = pose.apply(thinned(self.source, _OUTLINE)), thinned(self.target, _OUTLINE)
+        x, y = (np.floor(cloud[:, :2] / (_BLOCK * self.size)) @ [1, 1j] for cloud in (source, target))
+        return float(max(np.isin(x, y).mean(), np.isin(y, x).mean()))
 
     def better(self, one: Transform, other: Transform) -> int | None:
         """0 for the first pose, 1 for the second, and None if the clouds cannot tell."""

@@ -94,3 +94,15 @@ def test_a_slide_does_not_mislead_the_search():
     result = pcreg.register(moved(away, source), town(7, random), coarse=True)
     assert true_error(result.transform.matrix @ away, np.eye(4), source) < 0.015
     assert 0.65 < result.stable_share < 0.85
+
+
+def test_a_right_start_with_a_narrow_overlap_outweighs_a_repeat_that_shares_more():
+    """Two copies of one quarter, with a street between them that alone says which is which."""
+    random = np.random.default_rng(8)
+    street = [simulate.sample(9, [150, 0], [180, 150], 3, random) for _ in range(2)]
+    source, target = (
+        np.r_[town(8, random) + np.array([180, 0, 0]), street[0]],
+        np.r_[town(8, random), street[1]],
+    )
+    found = pcreg.register(source, target, coarse=True)
+    assert true_error(found.transform.matrix, np.eye(4), street[0]) < 0.05
