@@ -7,6 +7,7 @@ import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from operator import call
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -16,7 +17,7 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from pcreg.runtime import cache as store
-from pcreg.runtime.cores import cores
+from pcreg.runtime.cores import cores, side_by_side
 from pcreg.runtime.garbage import uncollected
 from pcreg.version import __version__
 
@@ -100,11 +101,20 @@ def _folder() -> Path | None:
 
 
 def _loaded(stored: bytes, device: Any) -> jax.stages.Compiled:
-    if b"lapack_" in stored:
-        # Only lowering binds these routines, and a call to an unbound one ends the process. It imports SciPy.
+    def load() -> jax.stages.Compiled:
+        serialised, arguments, results = pickle.loads(stored)
+        return serialize_executable.deserialize_and_load(
+            serialised, arguments, results, device.client, [device]
+        )
+
+    with uncollected():
+        return side_by_side(call, [load, _bind_lapack] if b"lapack_" in stored else [load], cores())[0]
+
+
+def _bind_lapack() -> None:
+    """Only lowering binds these routines, and a call to an unbound one ends the process. It imports SciPy."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
-    serialised, arguments, results = pickle.loads(stored)
-    return serialize_executable.deserialize_and_load(serialised, arguments, results, device.client, [device])
 
 
 @contextmanager
@@ -145,23 +155,3 @@ def _processor() -> list[str]:
         if fields := [line for line in first if line.startswith(_PROCESSOR_FIELDS)]:
             return fields
     return list(platform.uname())  # with the machine's name, for want of its features
-
-
-def exported(function: Callable[..., Any], name: str, *arguments: jax.ShapeDtypeStruct) -> Callable[..., Any]:
-    """`function`, of arrays to a list of arrays. It is kept wherever compiled kernels are."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
-        return function
-    key = hashlib.sha256(f"{_SOURCE} {jax.__version__} {arguments}".encode()).hexdigest()[:32]
-    path = Path(folder, f"{name}-{key}.program")
-    with suppress(OSError):
-        stored = path.read_bytes()
-        digest, body = stored[:32], stored[32:]
-        if hashlib.sha256(body).digest() == digest:  # it may have been cut by a kill
-            return jax.export.deserialize(bytearray(body)).call
-    body = bytes(jax.export.export(jax.jit(function), platforms=["cpu"])(*arguments).serialize())
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(hashlib.sha256(body).digest() + body)
-    # Read back, so that this process compiles the very program that later ones will look for.
-    return jax.export.deserialize(bytearray(body)).call
