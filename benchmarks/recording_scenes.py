@@ -44,6 +44,18 @@ def flawless(seed: int) -> Scene:
     return _flown(seed, true, true, boresight=(0, 0, 0))
 
 
+def askew(seed: int) -> Scene:
+    """A home-made rig, whose passes lie metres apart."""
+    return _flown(seed, boresight=[10 * angle for angle in _boresight(seed)])
+
+
+def separate_lines(seed: int) -> Scene:
+    """The scanner was off in the turns."""
+    scene, true = village(seed), survey_flight(seed=seed)
+    along = true.at(scene.scans[0].times)[0][:, 0]
+    return replace(scene, scans=[scene.scans[0][(along > 15) & (along < 135)]])
+
+
 def forest(seed: int) -> Scene:
     """Four pulses in five end in a canopy, over hills with no building."""
     scene = _flown(
@@ -117,6 +129,6 @@ SCENES: dict[str, Callable[[int], Scene]] = {
     make.__name__.replace("_", " "): make
     for make in (
         *(village, no_trajectory, flawless, forest, narrow_zigzag, flat_field, hover, two_scanners),
-        *(range_offset, jump, jump_no_trajectory, walk, lost_walk),
+        *(askew, separate_lines, range_offset, jump, jump_no_trajectory, walk, lost_walk),
     )
 }

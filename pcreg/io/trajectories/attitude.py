@@ -18,7 +18,7 @@ _FORWARD_LEFT_UP = Rotation.from_matrix([[1, 0, 0], [0, -1, 0], [0, 0, -1]])  # 
 _RADIANS = {"radians": 1.0, "degrees": np.pi / 180}
 # Scores of `_following`. A drone may fly sideways, so a low one is a fault only if another reading's is high.
 _FOLLOWS, _CLEARLY = 0.8, 0.25
-_STRAIGHT = 0.7  # the length of the mean direction of travel, above which a path hardly turns
+_STRAIGHT = 0.85  # the length of the mean axis of travel, above which a path keeps to one line
 _MOST_TILT = np.radians(100)  # of a pitch
 
 
@@ -71,7 +71,9 @@ class Travel(NamedTuple):
     @staticmethod
     def of(times: Times, flat: Float[np.ndarray, "n 2"]) -> "Travel":
         ends = np.unique(np.r_[np.unique(np.floor(times), return_index=True)[1], len(times) - 1])
-        return Travel((ends[1:] + ends[:-1]) // 2, np.diff(flat[ends], axis=0) @ [1, 1j])
+        seconds = np.diff(times[ends])
+        steps = np.diff(flat[ends], axis=0) @ [1, 1j] * (seconds <= 3 * np.median(seconds))  # not across a gap
+        return Travel((ends[1:] + ends[:-1]) // 2, steps)
 
     def leads(self, attitude: Rotation) -> np.ndarray:
         """Each step, turned so that the forward axis at its row lies along the real one."""
@@ -83,7 +85,8 @@ def _following(travel: Travel, spelling: Spelling, values: Values) -> float:
     """1 if the sensor always faces the way it goes; or, on a path that turns, keeps one angle to it."""
     length = np.abs(travel.steps).sum() + 1e-300
     mean = travel.leads(spelling.attitude(values[travel.rows])).sum() / length
-    return float(mean.real if abs(travel.steps.sum()) > _STRAIGHT * length else abs(mean))
+    doubled = travel.steps * np.exp(1j * np.angle(travel.steps))  # so that to and fro count as one direction
+    return float(mean.real if abs(doubled.sum()) > _STRAIGHT * length else abs(mean))
 
 
 def _better(travel: Travel, values: Values, usual: Spelling, others: Sequence[Spelling]) -> Spelling:

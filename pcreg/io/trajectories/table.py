@@ -32,6 +32,7 @@ from pcreg.io.trajectories.trajectory import (
 )
 
 _LEAST_NUMBERS = 4  # in a row: a time and a position
+_NO_VALUE = re.compile(r"\W*(n/?a|null|none)?\W*", re.IGNORECASE)
 _DECIMALS = {"length": 4, "degrees": 6, "radians": 8, "place": 11}  # each keeps a tenth of a millimetre
 
 
@@ -132,8 +133,10 @@ def _numbers(
                 table.marks["."] = number + 1, dotted[0]
         except (ValueError, IndexError):
             table.rows = [Row(number + 1, cells)]
-            # A title, a total or the headings again have no time.
-            if _is_comment(lines[number]) or not re.search(r"\d", table.rows[0].cell(wanted[0])):
+            # A title, a total or the headings again have no time. A row that has lost its time is a fault.
+            time = table.rows[0].cell(wanted[0])
+            is_lost = _NO_VALUE.fullmatch(time) and table.rows[0].numbers >= len(wanted) - 1
+            if _is_comment(lines[number]) or not (is_lost or re.search(r"\d", time)):
                 continue
             if len(cells) <= max(wanted):
                 raise table.error("the row is cut short", table.rows[0]) from None

@@ -80,9 +80,9 @@ def _scanner(channel: int, values: Calibration, sigmas: Calibration) -> Scanner:
 
 
 _REMEDIES = {
-    "roll": "fly one line in both directions",
-    "pitch": "fly one line in both directions, over roofs or slopes",
-    "heading": "fly two lines side by side, over roofs or slopes",
+    "roll": "follow one line in both directions",
+    "pitch": "follow one line in both directions, over roofs or slopes",
+    "heading": "follow two lines side by side, over roofs or slopes",
 }
 
 

@@ -133,24 +133,33 @@ def _registered(
 ) -> tuple[list[tuple[_Candidate, Transform]], list[_Candidate]]:
     """The likely poses, and the returns that lie over each other and are plainly not in register.
 
-    Each is tried from where it lies. The nearest that fail, with no success beside them, are searched.
+    Each is tried from where it lies. Of those that fail, with no success beside them, the nearest are
+    searched one at a time, and each pose that is found is the start for its neighbours.
     """
     here = Transform.from_matrix(np.eye(4))
 
-    def batch(chosen: list[_Candidate], searches: bool) -> list[tuple[_Candidate, Match]]:
+    def batch(chosen: list[_Candidate], start: Transform | None) -> list[Match]:
         surfaces = ((as_surface(each.source.points), as_surface(each.target.points)) for each in chosen)
         jobs = (
-            search(*pair, here, "rigid", engine) if searches else match(*pair, here, "rigid", persist=False)
+            search(*pair, here, "rigid", engine) if start is None else match(*pair, start, "rigid", persist=False)
             for pair in surfaces
         )
-        return list(zip(chosen, driver.run(jobs, engine), strict=True))
+        return driver.run(jobs, engine)
 
-    first = batch(candidates, searches=False)
-    done = done | {each.key[:2] for each, found in first if _is_likely(each, found, metre)}
-    lost = _far_from([each for each, found in first if not found.found], done)
-    second = batch(sorted(lost, key=lambda each: each.apart)[:_SEARCHES], searches=True)
-    likely = [(each, found.transform) for each, found in first + second if _is_likely(each, found, metre)]
-    return likely, [each for each in lost if each.apart < _OVER and each.source.body == each.target.body]
+    def likely(chosen: list[_Candidate], results: list[Match]) -> list[tuple[_Candidate, Transform]]:
+        return [(c, r.transform) for c, r in zip(chosen, results, strict=True) if _is_likely(c, r, metre)]
+
+    found = likely(candidates, first := batch(candidates, here))
+    failed = sorted((c for c, r in zip(candidates, first, strict=True) if not r.found), key=lambda c: c.apart)
+    searched = list[_Candidate]()
+    while True:
+        lost = _far_from(failed, done | {each.key[:2] for each, _ in _confirmed(found, metre)})
+        if len(searched) == _SEARCHES or not (untried := [c for c in lost if c not in searched]):
+            return found, [each for each in lost if each.apart < _OVER and each.source.body == each.target.body]
+        searched.append(untried[0])
+        for own, pose in likely(untried[:1], batch(untried[:1], None)):
+            beside = [each for each in lost if each is not own and not _far_from([each], {own.key[:2]})]
+            found += [(own, pose), *likely(beside, batch(beside, pose))]
 
 
 def _far_from(candidates: list[_Candidate], done: set[tuple[int, float]]) -> list[_Candidate]:

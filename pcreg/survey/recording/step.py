@@ -34,6 +34,7 @@ _ROUGH = ((5.0, 8, 0.1), (2.0, 12, 0.25), (1.3, 15, 0.4))
 _STRIDES = 2, 5  # the fewer the visits, the more partners each can afford
 _SLACK = 0.004  # of the cubes' excess over the best size
 _FEWEST_UNCLOSED = 2
+_FEWEST_GAPS = 30  # for a pass to be worth making
 _SPOTS = 3000  # of each body
 
 
@@ -110,7 +111,10 @@ def _passes(sample: Sample, model: Model, metre: float) -> list[Pass]:
         cubes = Cubes(size * cube * across, divisions, _SLACK * (size - 1) * size * cube, strides)
         return Pass(partial(_measure, sample, cubes, share), size * cube)
 
-    return [*(one(*rough) for rough in _ROUGH), one(1, _FINAL_ACROSS, 1, (1, _SECOND_GRID))]
+    rough, last = [one(*each) for each in _ROUGH], one(1, _FINAL_ACROSS, 1, (1, _SECOND_GRID))
+    if visits < _VISITS[0] / 10:  # a small scene may have no room for large cubes
+        rough = [each for each in (*rough, last) if len(each.measure(model)) >= _FEWEST_GAPS]
+    return [*rough, last]
 
 
 def _best_cube(sample: Sample, model: Model, metre: float) -> float:
