@@ -72,7 +72,9 @@ class Travel(NamedTuple):
     def of(times: Times, flat: Float[np.ndarray, "n 2"]) -> "Travel":
         ends = np.unique(np.r_[np.unique(np.floor(times), return_index=True)[1], len(times) - 1])
         seconds = np.diff(times[ends])
-        steps = np.diff(flat[ends], axis=0) @ [1, 1j] * (seconds <= 3 * np.median(seconds))  # not across a gap
+        steps = (
+            np.diff(flat[ends], axis=0) @ [1, 1j] * (seconds <= 3 * np.median(seconds))
+        )  # not across a gap
         return Travel((ends[1:] + ends[:-1]) // 2, steps)
 
     def leads(self, attitude: Rotation) -> np.ndarray:

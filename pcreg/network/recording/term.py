@@ -27,6 +27,8 @@ _BORESIGHT_TIER, _SPLINE_TIER, _SCANNER_TIER = 1, 2, 3
 
 _USUAL_METRES, _USUAL_BORESIGHT, _USUAL_OFFSET_METRES = 0.1, np.radians(0.2), 0.02
 _FIRST_STEP_SECONDS, _FINEST_STEP_SECONDS = 2.0, 0.5
+# Of the splines' prior. A longer one follows quick errors only by growing, and then loosens the slow ones.
+_MEMORY_SECONDS, _MEMORY_KNOTS = 3.0, (1.5, 3.0)
 _REACH_RADII = 30
 
 
@@ -102,7 +104,8 @@ class Navigation(Term):
 
     @cached_property
     def whitening(self) -> sparse.csr_array:
-        legs = (spline_whitening(count + 3) for count in self._intervals.tolist())
+        memory = float(np.clip(_MEMORY_SECONDS / self.step, *_MEMORY_KNOTS))
+        legs = (spline_whitening(count + 3, memory) for count in self._intervals.tolist())
         splines = (sparse.kron(leg, sparse.eye_array(_SPLINES), "csr") for leg in legs)
         return sparse.block_diag([sparse.eye_array(self._constants), *splines], "csr")
 

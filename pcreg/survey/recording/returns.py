@@ -141,7 +141,9 @@ def _registered(
     def batch(chosen: list[_Candidate], start: Transform | None) -> list[Match]:
         surfaces = ((as_surface(each.source.points), as_surface(each.target.points)) for each in chosen)
         jobs = (
-            search(*pair, here, "rigid", engine) if start is None else match(*pair, start, "rigid", persist=False)
+            search(*pair, here, "rigid", engine)
+            if start is None
+            else match(*pair, start, "rigid", persist=False)
             for pair in surfaces
         )
         return driver.run(jobs, engine)
@@ -155,7 +157,9 @@ def _registered(
     while True:
         lost = _far_from(failed, done | {each.key[:2] for each, _ in _confirmed(found, metre)})
         if len(searched) == _SEARCHES or not (untried := [c for c in lost if c not in searched]):
-            return found, [each for each in lost if each.apart < _OVER and each.source.body == each.target.body]
+            return found, [
+                each for each in lost if each.apart < _OVER and each.source.body == each.target.body
+            ]
         searched.append(untried[0])
         for own, pose in likely(untried[:1], batch(untried[:1], None)):
             beside = [each for each in lost if each is not own and not _far_from([each], {own.key[:2]})]
