@@ -5,6 +5,7 @@ import struct
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from file_samples import UTM, close, motion, moved
 from PIL import Image, TiffImagePlugin
 from rasterio import Affine
@@ -93,8 +94,10 @@ def test_a_small_file_cannot_claim_huge_blocks_or_sides(tmp_path, tags, cause):
     for tag in tags:
         struct.pack_into("<H", content, content.index(struct.pack("<HHI", tag, 3, 1)) + 8, 2**14)
     path.write_bytes(content)
-    with pytest.raises(InputError, match=cause):
-        pcreg.read(path)
+    rasterio.shutil.copy(path, tmp_path / "a.vrt", "VRT")
+    for each in (path, tmp_path / "a.vrt"):
+        with pytest.raises(InputError, match=cause):
+            pcreg.read(each)
 
 
 @pytest.mark.parametrize("tiled", [False, True])

@@ -33,6 +33,7 @@ _OTHER_WORDS = ("separation", "difference", "slope", "aspect", "hillshade", "int
 # Among several bands, the heights are the first of these. The last two are what PDAL's writers.gdal makes.
 _HEIGHT_BANDS = (*_HEIGHT_WORDS, "z", "idw", "mean")
 _NO_LENGTHS = ("deg", "rad", "percent", "%")
+_TIFFS, _SMALL_TILE_BYTES = (".tif", ".tiff"), 2**18
 _QUIET_OPENING = Lock()  # Python's warning filters are shared by all threads
 
 _Boxes = Float[np.ndarray, "*boxes 2 2"]
@@ -43,7 +44,7 @@ def opened(path: Path, **options: int) -> Iterator[Any]:
     """`options` are those of GDAL's driver for GeoTIFF."""
     import rasterio
 
-    is_tiff = path.suffix.lower() in (".tif", ".tiff")
+    is_tiff = path.suffix.lower() in _TIFFS
 
     def opening(name: Any, **settings: Any) -> Any:
         with _QUIET_OPENING, rasterio.Env(**_GDAL_SETTINGS), warnings.catch_warnings(action="ignore"):
@@ -109,7 +110,16 @@ def count(path: Path) -> None:
         height_band(path, dataset)
 
 
+def _require_sound_tiles(mosaic: Path) -> None:
+    """GDAL opens a mosaic's tiles by itself. Only small ones are looked at, since there may be thousands."""
+    for tile in members(mosaic):
+        if tile.suffix.lower() in _TIFFS and tile.stat().st_size < _SMALL_TILE_BYTES:
+            with opened(tile):
+                pass
+
+
 def frame(path: Path) -> Frame:
+    _require_sound_tiles(path)
     with opened(path) as dataset:
         word = dataset.units[height_band(path, dataset)]
         crs = parse_crs(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
