@@ -16,12 +16,14 @@ from pcreg.errors import InputError, PcregWarning
 from pcreg.geometry.sampling import Points, box, covered_area, thinned
 from pcreg.io.cloud import GROUND_CLASS
 from pcreg.io.clouds import DENSER, DWARFS, is_indexed
+from pcreg.io.sources import as_source
 from pcreg.registration.fine import Surface
 from pcreg.registration.inputs import UnreadableError, as_surface
 from pcreg.runtime.cores import cores, side_by_side
 from pcreg.transform import Transform
 
 _MARGIN = 0.1  # of a cloud's extent: a reference is read this far around it
+_MOST_SEARCHED = 25_000_000  # pixels of a model that the coarse search reads whole: 0.6 GB of points
 _SAMPLE = 4096  # points that outline a cloud
 _NO_FRAME = io.Description(None, np.ones(3), "m", "m", None, None, False, (), "", names_unit=False)
 
@@ -107,10 +109,13 @@ class Loader:
             """The part that the other cloud can reach, with heights in its unit."""
             low, high = box(outline[:, :2]) if len(outline) else np.zeros((2, 2))
             margin, description = _MARGIN * (high - low).max(), files[os.fspath(reference)]
+            window: Any = np.array([low - margin, high + margin])
             spacing = None
-            if len(outline) and count(other):
+            if not self.source_is_placed and _pixels(reference) <= _MOST_SEARCHED:
+                window = None
+            elif len(outline) and count(other):
                 spacing = float(np.sqrt(covered_area(outline[:, :2]) / count(other) / DENSER))
-            points, is_ground = self._surface(reference, np.array([low - margin, high + margin]), spacing)
+            points, is_ground = self._surface(reference, window, spacing)
             if not description.raster:
                 return Surface(points, is_ground)
             metres = io.common_frame(files.values()).metres[0]
@@ -149,3 +154,10 @@ class Loader:
 
 def _is_raster(cloud: Any) -> bool:
     return io.is_path(cloud) and io.is_raster(cloud)
+
+
+def _pixels(raster: Any) -> int:
+    from pcreg.io.formats.geotiff import opened
+
+    with opened(as_source(raster)) as model:
+        return int(model.width * model.height)

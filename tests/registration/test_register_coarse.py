@@ -106,3 +106,21 @@ def test_a_right_start_with_a_narrow_overlap_outweighs_a_repeat_that_shares_more
     )
     found = pcreg.register(source, target, coarse=True)
     assert true_error(found.transform.matrix, np.eye(4), street[0]) < 0.05
+
+
+def test_a_model_is_searched_beyond_where_the_cloud_starts(tmp_path):
+    import rasterio
+
+    def heights(x, y):
+        waves = np.random.default_rng(0).normal(0, [0.12, 0.12, 3], (12, 3))
+        return np.sin(np.c_[x, y, np.ones(len(x))] @ waves.T).sum(1)
+
+    rows, columns = np.indices((200, 200)).reshape(2, -1) + 0.5
+    layout = {"width": 200, "height": 200, "count": 1, "transform": rasterio.Affine(1, 0, 0, 0, -1, 200)}
+    with rasterio.open(tmp_path / "dem.tif", "w", "GTiff", dtype="float32", **layout) as file:
+        file.write(heights(columns, 200 - rows).reshape(1, 200, 200))
+    random = np.random.default_rng(9)
+    plan = random.uniform(30, 160, (20_000, 2))
+    cloud, away = np.c_[plan, heights(*plan.T)], simulate.misplacement(random, np.zeros(3), 3000, 20)
+    result = pcreg.register(moved(away, cloud), tmp_path / "dem.tif", coarse=True)
+    assert true_error(result.transform.matrix @ away, np.eye(4), cloud) < 0.05
