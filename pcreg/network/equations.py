@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from pcreg.network.blocks import Block
+from pcreg.network.blocks import Prior
 from pcreg.network.factorised import Factorised, conjugate_gradients
 
 Samples = Float[np.ndarray, "unknowns k"]  # their outer products sum to a covariance
@@ -37,7 +37,7 @@ class Equations:
     def __init__(
         self,
         evidence: Evidence,
-        prior: Block,
+        prior: Prior,
         free: Bool[np.ndarray, " unknowns"],
         owners: Int[np.ndarray, " unknowns"] | None = None,
     ) -> None:
@@ -100,7 +100,8 @@ class Equations:
     @cached_property
     def errors_from_priors(self) -> Samples:
         """They are large where little else decides."""
-        return self.solve(self.prior.design.T @ _probes(len(self._free), _EXACT_ROWS // 3, _PROBES + 1))
+        probes = _probes(len(self._free), _EXACT_ROWS // 3, _PROBES + 1)
+        return self.solve(self.prior.design.T @ (self.prior.spread[:, None] * probes))
 
     def redundancies(self, shapes: Sequence[tuple[int, ...]]) -> list[Float[np.ndarray, "n r r"]]:
         """For each block, of these shapes, how much of an error shows in its own residuals."""

@@ -24,6 +24,7 @@ _COUNT = 5
 _BELIEF = 2.0
 # A whole group may lie off its datum by far more than its bodies differ, as with another height datum.
 _COMMON_SIZES = np.array([1, 100, 1, 1, 1])
+_FIRMER = 2.0  # times as firmly as the others, a body is held where nothing but noise pulls at it
 _PART_OF_A_MOTION = 0.1  # of its mean square
 _MOST_STRETCH = 2.0  # in the logarithm of a scale, from its start: only nonsense runs off farther
 
@@ -117,6 +118,16 @@ class Rigid(Term):
         """Noise gives a free direction a little false weight, which a wide prior would let a body follow."""
         return np.r_[np.where(self.unseen, self.usual, np.inf).ravel(), np.full(7 * len(self.loose), np.inf)]
 
+    @property
+    def spread(self) -> Float[np.ndarray, " k"]:
+        """A body came as far out as any, whatever it counts for in the datum and however it is held."""
+        own = np.sqrt(np.minimum(self.shares, 1))[:, None] * self._firmness
+        return np.r_[own.ravel(), np.ones(7 * len(self.loose))]
+
+    @property
+    def _firmness(self) -> Float[np.ndarray, "bodies 7"]:
+        return np.where(self.unseen, _FIRMER, 1.0)
+
     @cached_property
     def columns(self) -> Columns:
         count, groups = len(self.groups), len(self.loose)
@@ -130,7 +141,7 @@ class Rigid(Term):
     @property
     def whitening(self) -> sparse.csr_array:
         count, width = len(self.groups), len(self.values)
-        own = _roots(self.map_metrics) * np.sqrt(self.shares)[:, None, None]
+        own = _roots(self.map_metrics) * (np.sqrt(self.shares)[:, None] * self._firmness)[..., None]
         common = own * ~self.unseen[:, None] @ self.from_group @ (np.eye(7) - self.loose)[self.groups]
         columns = np.arange(width).reshape(-1, 7)
         bodies = np.concatenate([own, -common], 2).reshape(-1, 14)

@@ -85,6 +85,11 @@ class Term(ABC):
         """The most that each unknown's prior size may grow to."""
         return np.inf
 
+    @property
+    def spread(self) -> Float[np.ndarray, " k"] | float:
+        """How large each unknown is expected to be, as a share of its prior's size."""
+        return 1.0
+
     @abstractmethod
     def slopes(self, spots: Spots, directions: Float[np.ndarray, "n 3"]) -> sparse.csr_array:
         """How far each unknown moves each spot along its direction. The spots are on the map, as now moved.

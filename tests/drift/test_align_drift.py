@@ -78,7 +78,7 @@ def test_lines_that_match_nothing_rigidly_are_linked_and_tied_to_control(flown, 
 
 def test_a_line_of_another_place_is_not_bent_into_agreement(flown, tmp_path, monkeypatch):
     no_rigid_match(monkeypatch)
-    misplaced = flown.points + np.outer(flown.lines == 2, [6, 0, 0])
+    misplaced = flown.points + np.outer(flown.lines == 2, [3, 12, 0])
     write_tiles(tmp_path / "in", replace(flown, points=misplaced))
     with pytest.warns(pcreg.errors.PcregWarning, match="not aligned"):
         survey = pcreg.align(tmp_path / "in", tmp_path / "out", drift=True, no_write=True)

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from pcreg.network import factorised
-from pcreg.network.blocks import Block
+from pcreg.network.blocks import Prior
 from pcreg.network.blunders import snoop
 from pcreg.network.equations import Equations, Evidence
 
@@ -17,7 +17,7 @@ def problem(seed, weight=1e-6, owners=None):
     random = np.random.default_rng(seed)
     design = random.normal(size=(ROWS, WIDTH)) * (random.random((ROWS, WIDTH)) < 0.1)
     free = random.random(WIDTH) < 0.9
-    prior = Block(sparse.csr_array(weight * np.eye(WIDTH)[free]), np.zeros((free.sum(), 1)))
+    prior = Prior(sparse.csr_array(weight * np.eye(WIDTH)[free]), np.ones(free.sum()))
     equations = Equations(Evidence([sparse.csr_array(design)], WIDTH), prior, free, owners)
     return equations, free, np.r_[design, prior.design.toarray()][:, free], random.normal(size=(ROWS // 3, 3))
 

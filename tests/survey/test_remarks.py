@@ -8,6 +8,7 @@ from blocks import block
 
 from pcreg.registration.match import Match
 from pcreg.status import Status
+from pcreg.survey.matching.records import as_record, from_record
 from pcreg.survey.matching.rounds import match_overlaps
 from pcreg.survey.options import Options
 from pcreg.survey.run import start_run
@@ -53,3 +54,12 @@ def test_an_ambiguous_pair_asks_for_exclude_whether_or_not_others_link_its_tiles
         adjustment=replace(solved[1].adjustment, network=replace(solved[1].network, linked=np.arange(3))),
     )
     assert [(tile.status, "--exclude" in tile.message) for tile in alone.tiles] == [("failed", True)] * 2
+
+
+def test_a_pair_says_why_its_match_failed_or_what_to_beware_of(solved):
+    found = solved[1].links[0].match
+    for match, words in (
+        (Match(Status.NO_MATCH, reason="too little ground agrees"), "too little ground agrees"),
+        (replace(found, caution="the scales differ"), "the scales differ"),
+    ):
+        assert with_match(solved, from_record(as_record(match))).pairs[0].message == words
