@@ -1,7 +1,8 @@
 """Rough poses from matched features: at ever finer voxels, from other viewpoints, and at other scales."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _TRIES = (
     (20000, _ABOVE, _ABOVE),
 )
 _SCALES = (1.0, 0.76, 1.32, 0.57, 1.74)  # features survive a fifth more or less
+_SHARES = 1.32 ** np.array([0, *np.outer(range(1, 6), [-1, 1]).flat])  # of their widths: either may be a part
 _POINTS = 12 * _TRIES[0][0]  # that make the first try's voxels
 _SIZE_RATIO = 6  # the most voxels in the larger cloud, for each in the smaller
 
@@ -49,24 +51,39 @@ def guesses(
         )
 
     tried = set()
-    for count, *heights in _TRIES[:4] if free_scale else _TRIES:
-        for scale in initial.scale * np.array(_SCALES if free_scale else [1]):
-            sides = side_by_side(partial(side, count), (0, 1), cores())
-            voxel, larger = sorted((scale * sides[0], sides[1]))
-            if larger > 2 * voxel:
-                voxel = max(voxel, scale * side(_SIZE_RATIO * count, 0), side(_SIZE_RATIO * count, 1))
-            if (voxel, scale, *heights) in tried:
-                continue
-            tried.add((voxel, scale, *heights))
-            ends = side_by_side(
-                lambda end: described(*end), [(0, voxel / scale, heights[0]), (1, voxel, heights[1])], cores()
-            )
-            if min(len(end.points) for end in ends) < 20:
-                continue
-            x, y = alike(*ends)
-            found = _consensus(x * scale, y, 1.5 * voxel, free_scale, engine)
-            if found is not None and 0.7 < found.scale < 1.4:
-                yield found @ Transform(scale, np.eye(3), np.zeros(3))
+    sizes = partial(side, _TRIES[0][0])
+    for (count, *heights), scale in _attempts(float(initial.scale), free_scale, lambda: sizes(1) / sizes(0)):
+        sides = side_by_side(partial(side, count), (0, 1), cores())
+        voxel, larger = sorted((scale * sides[0], sides[1]))
+        if larger > 2 * voxel:
+            voxel = max(voxel, scale * side(_SIZE_RATIO * count, 0), side(_SIZE_RATIO * count, 1))
+        if (voxel, scale, *heights) in tried:
+            continue
+        tried.add((voxel, scale, *heights))
+        ends = side_by_side(
+            lambda end: described(*end), [(0, voxel / scale, heights[0]), (1, voxel, heights[1])], cores()
+        )
+        if min(len(end.points) for end in ends) < 20:
+            continue
+        x, y = alike(*ends)
+        found = _consensus(x * scale, y, 1.5 * voxel, free_scale, engine)
+        if found is not None and 0.7 < found.scale < 1.4:
+            yield found @ Transform(scale, np.eye(3), np.zeros(3))
+
+
+def _attempts(
+    start: float, free_scale: bool, as_large: Callable[[], float]
+) -> Iterator[tuple[tuple[int, float, float], float]]:
+    """Each try with its scale. `as_large` gives the scale at which the source is as large as the target."""
+    if not free_scale:
+        yield from product(_TRIES, [start])
+        return
+    # A reconstruction from photographs has any scale, so only the clouds' sizes say where to look.
+    near, wide = start * np.array(_SCALES), as_large() * _SHARES
+    if wide.min() < near.max() and wide.max() > near.min():
+        yield from product(_TRIES[:4], near.tolist())
+        wide = wide[(wide < near.min()) | (wide > near.max())]
+    yield from product((_TRIES[0], _TRIES[3], _TRIES[1]), wide.tolist())
 
 
 def _consensus(x: Points, y: Points, threshold: float, free_scale: bool, engine: Engine) -> Transform | None:

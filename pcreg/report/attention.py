@@ -42,7 +42,8 @@ def _tiles(survey: Survey) -> Iterator[Concern]:
             "Align again with --by-flight-line. Tiles cut from one flight disagree only between its lines."
         )
     yield concern(kind, "isolated, and left unmoved", cases["isolated"], remedy, serious=True)
-    remedy = "Those directions are as they came. To fix them, add an overlap that has slopes or roofs."
+    state = "only as the coarse search left them" if survey.options.get("coarse") else "as they came"
+    remedy = f"Those directions are {state}. To fix them, add an overlap that has slopes or roofs."
     yield concern(kind, "aligned only in part", cases["partial"], remedy)
     remedy = "Check these against surveyed points before relying on their position."
     yield concern(kind, "aligned with a reservation", cases["aligned"], remedy)

@@ -22,7 +22,7 @@ def pebble(random):
 
 
 @pytest.mark.parametrize(
-    ("seed", "degrees", "scale"), [(0, 170, 1), (1, 90, 1), (2, 120, 0.52), (3, 60, 1.9)]
+    ("seed", "degrees", "scale"), [(0, 170, 1), (1, 90, 1), (2, 120, 0.52), (3, 60, 190)]
 )
 def test_a_town_is_found_in_any_pose_and_at_any_scale(seed, degrees, scale):
     random = np.random.default_rng(seed)
