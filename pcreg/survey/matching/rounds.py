@@ -24,7 +24,16 @@ _NEW_PLACE = 0.1  # in cell sides
 
 def match_overlaps(run: Run) -> Solution:
     """Match every pair of bodies that overlaps, and adjust them all as one network."""
-    return match_and_adjust(run, *find_candidates(run.bodies, run.named_pairs, run.options))[0]
+    candidates, abutting = find_candidates(run.bodies, run.named_pairs, run.options)
+    if run.options.coarse and run.options.model == "similarity":
+        # A pair is matched in its target's unit, and only a fixed body is sure to have a real one.
+        candidates = [
+            replace(each, source=each.target, target=each.source, pieces=(each.pieces[1], each.pieces[0]))
+            if run.fixed[each.source]
+            else each
+            for each in candidates
+        ]
+    return match_and_adjust(run, candidates, abutting)[0]
 
 
 def match_and_adjust(
