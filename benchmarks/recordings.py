@@ -31,7 +31,9 @@ def _fly(folder: Path, lines: int, length: float, rate: float) -> tuple[Recorded
             burst.write(folder / "flight.laz")
         else:
             with laspy.open(folder / "flight.laz", "a") as whole:
-                whole.append_points(laspy.read(burst.write(folder / "burst.las")).points)
+                more = laspy.read(burst.write(folder / "burst.las"))
+                more.change_scaling(offsets=whole.header.offsets)
+                whole.append_points(more.points)
         kept.append(burst[np.arange(-count % EVERY, len(burst.times), EVERY)])
         count += len(burst.times)
     return Recorded.joined(kept), count

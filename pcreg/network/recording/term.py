@@ -29,6 +29,7 @@ _USUAL_METRES, _USUAL_BORESIGHT, _USUAL_OFFSET_METRES = 0.1, np.radians(0.2), 0.
 _FIRST_STEP_SECONDS, _FINEST_STEP_SECONDS = 2.0, 0.5
 # Of the splines' prior. A longer one follows quick errors only by growing, and then loosens the slow ones.
 _MEMORY_SECONDS, _MEMORY_KNOTS = 3.0, (1.5, 3.0)
+_MOST_REFINED = 10_000  # unknowns: every second meets many others, so finer knots soon take gigabytes
 _REACH_RADII = 30
 
 
@@ -65,7 +66,8 @@ class Navigation(Term):
         return replace(self, guide=tuple(rough._legs))
 
     def finer(self) -> Self | None:
-        return self.spaced(self.step / 2) if self.step > _FINEST_STEP_SECONDS else None
+        may_refine = self.step > _FINEST_STEP_SECONDS and 2 * len(self.values) <= _MOST_REFINED
+        return self.spaced(self.step / 2) if may_refine else None
 
     @property
     def _constants(self) -> int:

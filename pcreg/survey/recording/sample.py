@@ -20,7 +20,7 @@ from pcreg.survey.running.workspace import Workspace, digest
 
 _Result = TypeVar("_Result")
 
-POINTS_A_SECOND, _FEWEST, MOST_POINTS = 6000, 1_500_000, 8_000_000  # of all the recordings together
+POINTS_A_SECOND, _FEWEST, MOST_POINTS = 6000, 1_500_000, 6_000_000  # of all the recordings together
 _MOST_STILL = 3_000_000  # of all the other bodies
 _BATCH_POINTS, _MOST_IN_A_BATCH = (
     100_000,

@@ -28,10 +28,11 @@ _FINAL_ACROSS, _SECOND_GRID = (
     0.7,
 )  # the last pass has two grids, the second with this share of the divisions
 # Regions shrink or grow to keep their visits between these: more would cost, and fewer blur what they see.
-_VISITS, _LEAST_GROWTH = (8000, 40_000), 0.5
+_VISITS, _LEAST_GROWTH = (8000, 25_000), 0.5
 # The earlier passes: the cubes' size against the best, how many cross a region, and the share of the points.
 _ROUGH = ((5.0, 8, 0.1), (2.0, 12, 0.25), (1.3, 15, 0.4))
 _STRIDES = 2, 5  # the fewer the visits, the more partners each can afford
+_SETTLED = 0.1  # of a cube: a rough pass need only bring the visits within reach of the next
 _SLACK = 0.004  # of the cubes' excess over the best size
 _FEWEST_UNCLOSED = 2
 _FEWEST_GAPS = 30  # for a pass to be worth making
@@ -109,7 +110,7 @@ def _passes(sample: Sample, model: Model, metre: float) -> list[Pass]:
         across = round(across * growth)
         divisions = tuple(round(across * grid) for grid in grids)
         cubes = Cubes(size * cube * across, divisions, _SLACK * (size - 1) * size * cube, strides)
-        return Pass(partial(_measure, sample, cubes, share), size * cube)
+        return Pass(partial(_measure, sample, cubes, share), size * cube, _SETTLED)
 
     rough, last = [one(*each) for each in _ROUGH], one(1, _FINAL_ACROSS, 1, (1, _SECOND_GRID))
     if visits < _VISITS[0] / 10:  # a small scene may have no room for large cubes
