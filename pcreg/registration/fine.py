@@ -9,13 +9,13 @@ from jaxtyping import Bool
 from pcreg.geometry.models import matching_model
 from pcreg.geometry.motion import as_motion
 from pcreg.geometry.sampling import Points, evened, thinned
-from pcreg.registration import overlap, stations
+from pcreg.registration import overlap, planar, stations
 from pcreg.registration.driver import Job
 from pcreg.registration.kernel import Answer, Request
 from pcreg.registration.match import Match
 from pcreg.registration.offsets import other_starts
-from pcreg.registration.reasons import REASONS, other_scale
-from pcreg.registration.refit import in_model, levelled_on, with_bias
+from pcreg.registration.reasons import PLANAR, REASONS, other_scale
+from pcreg.registration.refit import at_its_height, in_model, levelled_on, with_bias
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.frame import Settings
 from pcreg.solvers.cells.verdict import LOST, Failure
@@ -59,6 +59,10 @@ def match(
     settings = Settings(int(matching_model(model) == "similarity"), effort, 1, 0)
     clouds, start = (source.points, target.points), initial
     answer = yield from _attempts(*clouds, initial, settings, persist)
+    has_no_relief = answer.match.rms_after < tuning.LEAST_SIGMA * answer.match.side
+    is_meagre = answer.match.status in LOST or (answer.match.status == Status.PARTIAL and has_no_relief)
+    if is_meagre and all(map(planar.is_lines, clouds)):
+        return (yield from _in_their_plane(*clouds, initial, model, settings))
     if persist and answer.match.status in LOST:
         answer, start = yield from _from_other_starts(*clouds, initial, settings, answer)
     found = answer.match
@@ -74,33 +78,38 @@ def match(
 def _attempts(
     source: Points, target: Points, start: Transform, settings: Settings, persist: bool
 ) -> Job[Answer]:
-    x, y = overlap.within_reach(source, target, start)
-    if min(len(x), len(y)) < tuning.FEWEST_POINTS:
+    request = Request(*overlap.within_reach(source, target, start), start, stations.UNKNOWN, settings)
+    if min(map(len, request[:2])) < tuning.FEWEST_POINTS:
         answer = Answer(Match(Status.NO_OVERLAP))
-    elif overlap.is_scan(x, y):
-        places = np.array([stations.station_of(cloud) for cloud in (source, target)])
-        settings = settings._replace(grid_points=tuning.SCAN_POINTS, from_above=0)
-        answer = yield from _of_scans(Request(x, y, start, places, settings), persist)
     else:
-        answer = yield from _until_found(Request(x, y, start, stations.UNKNOWN, settings), persist)
+        answer = yield from _as_they_call_for(request, (source, target), persist)
     if not answer.match.found and min(len(thinned(c, 1024)) for c in (source, target)) < tuning.FEWEST_POINTS:
         return Answer(Match(Status.TOO_FEW_POINTS))
     return answer
 
 
-def _until_found(whole: Request, persist: bool) -> Job[Answer]:
+def _as_they_call_for(request: Request, whole: tuple[Points, Points], persist: bool) -> Job[Answer]:
+    """To look the clouds over would take as long as to match them, so the first attempt says if need be."""
+    first = yield request.within_capacity()
+    if (first.may_be_scans or not first.match.found) and overlap.is_scan(*request[:2]):
+        places = np.array([stations.station_of(cloud) for cloud in whole])
+        settings = request.settings._replace(grid_points=tuning.SCAN_POINTS, from_above=0)
+        return (yield from _of_scans(request._replace(stations=places, settings=settings), persist))
+    if first.repeats > _REPEATS:
+        request = request.with_clouds(*map(overlap.without_repeats, request[:2]))
+        first = yield request.within_capacity()
+    return (yield from _until_found(request, first)) if persist else first
+
+
+def _until_found(request: Request, first: Answer) -> Job[Answer]:
     """The first attempt that finds a pose, or else the failure that had the most ground behind it."""
-    request = whole.with_clouds(*overlap.within_capacity(whole.source, whole.target))
-    answers = [(yield request)]
-    if answers[0].repeats > _REPEATS:
-        once = map(overlap.without_repeats, (whole.source, whole.target))
-        request = whole.with_clouds(*overlap.within_capacity(*once))
-        answers = [(yield request)]
-    while answers[-1].match.status in LOST and persist and len(answers) < len(tuning.ATTEMPTS):
-        answers.append((yield request._replace(settings=request.settings._replace(attempt=len(answers)))))
-    if answers[-1].match.status not in LOST:
-        return answers[-1]
-    return max(answers, key=lambda answer: (answer.match.status != Status.NO_OVERLAP, answer.backing))
+    answers = [first]
+    while answers[-1].match.status in LOST:
+        if len(answers) == len(tuning.ATTEMPTS):
+            return max(answers, key=lambda each: (each.match.status != Status.NO_OVERLAP, each.backing))
+        settings = request.settings._replace(attempt=len(answers))
+        answers.append((yield request._replace(settings=settings).within_capacity()))
+    return answers[-1]
 
 
 def _of_scans(whole: Request, persist: bool) -> Job[Answer]:
@@ -112,10 +121,13 @@ def _of_scans(whole: Request, persist: bool) -> Job[Answer]:
     def in_voxels(points_each: int) -> Request:
         return whole.with_clouds(*evened(whole.source, whole.target, whole.initial.scale, points_each)[:2])
 
-    wide = yield from _until_found(in_voxels(_WIDE_VOXELS), persist)
+    request = in_voxels(_WIDE_VOXELS)
+    wide = yield request.within_capacity()
+    if persist:
+        wide = yield from _until_found(request, wide)
     if not (wide.match.found and persist):
         return wide
-    narrow = yield from _until_found(in_voxels(_NARROW_VOXELS)._replace(initial=wide.match.transform), False)
+    narrow = yield in_voxels(_NARROW_VOXELS)._replace(initial=wide.match.transform).within_capacity()
     if not narrow.match.found:
         return wide
     if not _is_same(narrow.match, wide.match):
@@ -127,6 +139,22 @@ def _is_same(new: Match, old: Match) -> bool:
     motion = as_motion(new.transform @ old.transform.inverse(), old.centre)
     is_near = motion @ old.metric @ motion < (tuning.PEAKLESS * old.side) ** 2
     return bool(is_near) and new.undetermined.shape == old.undetermined.shape
+
+
+def _in_their_plane(
+    source: Points, target: Points, initial: Transform, model: str, settings: Settings
+) -> Job[Match]:
+    """Only where that is level. The scans stay at their heights."""
+    placed = initial.apply(thinned(source, 1024)), thinned(target, 1024)
+    if model in ("rigid", "level", "shift") and all(map(planar.is_level, placed)):
+        rise = Transform(1.0, np.eye(3), [0, 0, np.median(placed[1][:, 2]) - np.median(placed[0][:, 2])])
+        walls = planar.as_walls(rise.apply(initial.apply(source)), target)
+        request = Request(*walls, Transform.identity(), stations.UNKNOWN, settings._replace(from_above=0))
+        found = (yield from _until_found(request, (yield request))).match
+        if found.found:
+            level = at_its_height(in_model(found, "shift" if model == "shift" else "level", request.initial))
+            return replace(level, transform=rise.inverse() @ level.transform @ rise @ initial)
+    return Match(Status.DEGENERATE, reason=PLANAR)
 
 
 def _from_other_starts(

@@ -27,6 +27,8 @@ from pcreg.transform import Transform, orthonormal
 # Points of both clouds. A CPU works in rounds, where padding is free, so it compiles this one size.
 MOST_POINTS = 2**20
 BATCH_CAPACITIES = tuple(2**power for power in range(13, MOST_POINTS.bit_length()))
+_DENSITY_RATIO = 5  # past this, more points in the denser cloud cost time and add nothing
+_NOT_WORTH_THINNING = 2**15  # points
 
 _ENDS = np.cumsum([0, *map(prod, SUMMARY_SHAPES)]).tolist()
 
@@ -46,12 +48,19 @@ class Request(NamedTuple):
     def with_clouds(self, source: Points, target: Points) -> "Request":
         return self._replace(source=source, target=target)
 
+    def within_capacity(self) -> "Request":
+        """The denser cloud gives up its points first."""
+        fewer = min(len(self.source), len(self.target), MOST_POINTS // 2)
+        most = min(max(_DENSITY_RATIO * fewer, _NOT_WORTH_THINNING), MOST_POINTS - fewer)
+        return self.with_clouds(*(each if len(each) <= most else thinned(each, most) for each in self[:2]))
+
 
 class Answer(NamedTuple):
     """With what the attempt learnt of the pair, whether or not it found a pose."""
 
     match: Match
     backing: float = 0.0
+    may_be_scans: bool = False
     repeats: float = 0.0
     stretch: float = 0.0
 
@@ -174,7 +183,10 @@ def as_answer(
     values = packed.astype(np.float64)
     parts = zip(_ENDS, _ENDS[1:], SUMMARY_SHAPES, strict=False)
     found: Any = Summary._make(values[a:b].reshape(shape) if shape else values[a] for a, b, shape in parts)
-    status, learnt = Status(int(found.status)), (found.backing, found.repeats, found.stretch)
+    status, learnt = (
+        Status(int(found.status)),
+        (found.backing, bool(found.may_be_scans), found.repeats, found.stretch),
+    )
     if status == Status.TOO_FEW_POINTS:
         return Answer(Match(status))
     if status > Status.PARTIAL:

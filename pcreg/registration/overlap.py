@@ -1,19 +1,18 @@
-"""Ready two large clouds for the kernel: keep what the other can reach, and even out a scanner's crowding."""
+"""Look two clouds over on the host: what the other can reach, whether they are scans, and repeated points."""
 
 import numpy as np
 from jaxtyping import Float
 
 from pcreg.geometry.sampling import Points, box, is_uneven, thinned
-from pcreg.registration.kernel import MOST_POINTS
 from pcreg.registration.stations import is_hollow, station_of
+from pcreg.runtime.cores import cores, side_by_side
 from pcreg.transform import Transform
 
 _SAMPLE = 512  # points that show a cloud's bounds
 _MARGIN = 0.05  # of the smaller cloud's extent, by which the start may be out
 _WORTH_CROPPING = 0.85  # share of a cloud; to keep more, the copy costs more than it saves
-_DENSITY_RATIO = 5  # past this, more points in the denser cloud cost time and add nothing
 _GLANCE = 1024  # points that show how a cloud is spread
-_SMALL = 2**13  # points of both clouds
+_SMALL = 2**15  # points of both clouds
 _PIECE = 32768  # points that stay in the cache
 
 
@@ -28,15 +27,15 @@ def within_reach(source: Points, target: Points, pose: Transform) -> tuple[Point
     # A sample's bounds fall a little short of its cloud's.
     margins = _MARGIN * min((high - low).max(), (other_high - other_low).max())
     windows = (other_low - margins, other_high + margins), (low - margins, high + margins)
-    source, target = (
-        cloud
-        if ((sample > window[0]) & (sample < window[1])).all(1).mean() > _WORTH_CROPPING
-        else _cropped(cloud, matrix, *window)
-        for cloud, matrix, sample, window in zip(
-            (source, target), (pose.matrix, np.eye(4)), samples, windows, strict=True
-        )
-    )
-    return source, target
+
+    def reached(which: int) -> Points:
+        cloud, (lowest, highest) = (source, target)[which], windows[which]
+        if ((samples[which] > lowest) & (samples[which] < highest)).all(1).mean() > _WORTH_CROPPING:
+            return cloud
+        return _cropped(cloud, np.eye(4) if which else pose.matrix, lowest, highest)
+
+    x, y = side_by_side(reached, (0, 1), cores() if min(len(source), len(target)) > _PIECE else 1)
+    return x, y
 
 
 def _cropped(
@@ -58,7 +57,7 @@ def _cropped(
 
 def is_scan(source: Points, target: Points) -> bool:
     """Whether either crowds around a station, or was seen from one."""
-    if len(source) + len(target) <= _SMALL:
+    if min(len(source), len(target)) < _GLANCE:
         return False
     for cloud in (source, target):
         sample = thinned(cloud, _GLANCE)
@@ -67,14 +66,6 @@ def is_scan(source: Points, target: Points) -> bool:
         ):
             return True
     return False
-
-
-def within_capacity(source: Points, target: Points) -> tuple[Points, Points]:
-    """The denser cloud gives up its points first."""
-    fewer = min(len(source), len(target), MOST_POINTS // 2)
-    most = min(max(_DENSITY_RATIO * fewer, 4 * _SMALL), MOST_POINTS - fewer)
-    source, target = (cloud if len(cloud) <= most else thinned(cloud, most) for cloud in (source, target))
-    return source, target
 
 
 def without_repeats(points: Points) -> Points:

@@ -14,8 +14,8 @@ REASONS = {
     Failure.SETTLING: "the iteration did not settle; give a better start, or use the coarse search",
 }
 PLANAR = (
-    "the clouds are lines in one plane, as a 2-D scanner gives, and have no surfaces to match; "
-    "repeat each at several heights and use the model level"
+    "the clouds are lines in one plane, as a 2-D scanner gives; such scans are matched only if they are "
+    "level, start nearly in place, and the model is rigid, level or shift"
 )
 
 

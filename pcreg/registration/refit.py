@@ -46,6 +46,21 @@ def in_model(rigid: Match, model: str, initial: Transform) -> Match:
     )
 
 
+def at_its_height(level: Match) -> Match:
+    """A match that started from the identity and did not tilt, with its rise taken back as undetermined."""
+    up, flatten = np.eye(7)[2], np.diag(np.arange(7) != 2)
+    turn = level.transform
+    others = level.undetermined[:, np.abs(up @ level.metric @ level.undetermined) < _MOSTLY_UNDETERMINED]
+    return replace(
+        level,
+        status=Status.PARTIAL,
+        transform=Transform(turn.scale, turn.rotation, turn.translation * [1, 1, 0]),
+        covariance=flatten @ level.covariance @ flatten,
+        information=_without_height(level),
+        undetermined=np.c_[others, up],
+    )
+
+
 def with_bias(found: Match, better: Transform) -> Match:
     """With the way to a pose that fits better, but that the model cannot reach, counted as error.
 

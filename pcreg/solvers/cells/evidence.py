@@ -48,6 +48,7 @@ class Evidence(NamedTuple):
     stable_share: Scalar
     containment: Scalar  # about 1 if one cloud's points have the other's beside them as often as their own
     occupancy_cosine: Scalar  # about 1 if the two have the same pattern of density
+    may_be_scans: Bool[Array, ""]  # the points crowd together somewhere, or many lie on walls
     repeats: Scalar  # the share of the points that coincide with their cell's last
     stretch: Scalar  # in sigmas: how strongly the blocks call for a change of scale
 
@@ -73,7 +74,8 @@ def examine(
     kept = jnp.take(tables.cells, evenly(seen.count, KEPT_CELLS)[0], 1, mode="clip")
     cells = Cells.of(computed_once(kept), numbers(KEPT_CELLS) < seen.count, problem.shape.dtype)
     used = cells.used.astype(seen.size.dtype)
-    count, mingled = sum_together((used, used * cells.mingled))
+    is_wall = (jnp.abs(cells.normal.z) < tuning.SOME) & (cells.roughness < tuning.THICK**2)
+    count, mingled, walls = sum_together((used, used * cells.mingled, used * is_wall))
 
     sample = Sample(problem.pair, problem.frame.origins, seen.taken, problem.frame.maps(seen.pose))
     patches = _coverage(problem, sample, regions)
@@ -115,6 +117,7 @@ def examine(
         containment=containment,
         occupancy_cosine=cosine,
         stretch=scale_score(seen, state.scores, normals),
+        may_be_scans=(walls > tuning.SOME * count) | (_crowding(patches) > tuning.NEAR),
         repeats=_repeats(sample, tables),
     )
     states = jnp.where(inside, is_still.astype(area.dtype), jnp.nan)
@@ -134,6 +137,12 @@ def examine(
 
 def support_along(motion: Float[Array, "7"], normals: BlockNormals) -> Float[Array, " blocks"]:
     return (normals * (motion[:, None] * motion[None])[None]).sum((1, 2))
+
+
+def _crowding(patches: Float[Array, "patches 2"]) -> Scalar:
+    """The other points in a point's patch, over the mean for a patch. It is 1 for points spread evenly."""
+    occupied, points, pairs = (each.sum(0) for each in (jnp.sign(patches), patches, patches * (patches - 1)))
+    return (occupied * pairs / jnp.maximum(points, 1) ** 2).max()
 
 
 def _repeats(sample: Sample, tables: Tables) -> Scalar:

@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Matrix, Scalar, Vector
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.rounds import evenly, small_product, take
+from pcreg.solvers.cells.rounds import computed_once, evenly, small_product, take
 
 _SAMPLE = 96  # points of each cloud
 _STRAY = 3.0  # times the distance that holds nine points in ten
 _SHORTFALL = 0.03  # of the target's extent, by which a sample's bounds fall short of it
 _MARGIN = 0.15  # of the source's extent, by which the start may be out
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 1, 0)  # makes a vector's cross matrix
 
 Pose = Float[Array, "3 4"]  # from the source's points, less their origin, to the frame
 
@@ -149,8 +151,13 @@ def _area(flat: Float[Array, "m 2"]) -> Scalar:
 
 
 def moved(pose: Pose, motion: Float[Array, "7"]) -> Pose:
-    linear = Matrix.from_quaternion(1, Vector.of(motion[3:6] / 2)) * jnp.exp(motion[6])
-    return small_product(linear.array(), pose).at[:, 3].add(motion[:3])
+    """The turn is twice a Gibbs vector, and the last element the logarithm of the scale."""
+    motion = computed_once(motion)
+    gibbs, identity = motion[3:6] / 2, jnp.eye(3, dtype=motion.dtype)
+    squared, skew = (gibbs**2).sum(), small_product(jnp.asarray(_CROSS, motion.dtype), gibbs)
+    turn = (1 - squared) * identity + 2 * (gibbs[:, None] * gibbs[None] + skew)
+    linear = computed_once(turn * (jnp.exp(motion[6]) / (1 + squared)))
+    return computed_once(small_product(linear, pose) + jnp.pad(motion[:3, None], ((0, 0), (3, 0))))
 
 
 def motion_between(start: Pose, end: Pose) -> Float[Array, "7"]:
@@ -159,4 +166,4 @@ def motion_between(start: Pose, end: Pose) -> Float[Array, "7"]:
     scale = jnp.sqrt(linear.inner(linear) / 3)
     turn = linear.skew() * (-2 / jnp.maximum(scale + linear.trace(), 1e-6))
     shift = Vector.of(end[:, 3]) - linear.apply(Vector.of(start[:, 3]))
-    return jnp.stack([*shift, *turn, jnp.log(scale)])
+    return computed_once(jnp.stack([*shift, *turn, jnp.log(scale)]))

@@ -28,13 +28,16 @@ BlockNormals = Float[Array, "blocks 7 7"]
 def block_normals(problem: Problem, seen: Pass, table: Table, blocks: Map) -> BlockNormals:
     """Each block's part of the pass's normal matrix."""
 
-    def add(sums: BlockNormals, first: Scalar) -> BlockNormals:
+    def add(sums: Array, first: Scalar) -> Array:
         cells = Cells.round_of(table, seen.count, first, problem.shape)
         weighted = seen.weighing.weigh(cells, seen.ground.stable)
         rows = computed_once((weighted.observed.rows * jnp.sqrt(weighted.weight)[None]).T)
-        return add_at(sums, blocks.place(cells.position), computed_once(rows[:, :, None] * rows[:, None]))
+        # A row at a time, since XLA is ten times slower to add anything longer.
+        places = (7 * blocks.place(cells.position)[:, None] + numbers(7)[None]).ravel()
+        return add_at(sums, *computed_once((places, (rows[:, :, None] * rows[:, None]).reshape(-1, 7))))
 
-    return problem.shape.over_cells(add, jnp.zeros((BLOCKS, 7, 7), problem.shape.dtype), seen.count)
+    sums = problem.shape.over_cells(add, jnp.zeros((BLOCKS * 7, 7), problem.shape.dtype), seen.count)
+    return sums.reshape(BLOCKS, 7, 7)
 
 
 def random_covariance(seen: Pass, scores: Float[Array, "blocks 7"], normals: BlockNormals) -> Square:
@@ -46,7 +49,7 @@ def random_covariance(seen: Pass, scores: Float[Array, "blocks 7"], normals: Blo
     leverages = product(product(whiten.T, parts), whiten)
     pulls -= small_product(product(product(parts, whiten), whiten.T), pulls.sum(0))
     # A block's pull cannot show the part of its error that the pose has followed. The others speak for that.
-    followed = product(leverages.reshape(-1, 7).T, leverages.reshape(-1, 7))
+    followed = small_product(leverages.reshape(-1, 7).T, leverages.reshape(-1, 7))
     freedoms = jnp.maximum(jnp.trace(leverages.sum(0) - followed), 0)
     spread = ((pulls**2).sum() + _PRIOR_FREEDOMS * seen.equations.dispersion) / (freedoms + _PRIOR_FREEDOMS)
     # A robust loss pulls back less than its weights say, so the pose wanders further.

@@ -11,6 +11,7 @@ from pcreg.geometry.algebra import Scalar, choose
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.passes import Pass
 from pcreg.solvers.cells.regions import BLOCKS, Map
+from pcreg.solvers.cells.rounds import computed_once
 from pcreg.solvers.cells.state import CHOOSING, NARROWING, SETTLING, UNKNOWN, Descent, Level, Problem
 
 _MORE_POINTS = 4  # from one level to the next, which halves the natural size
@@ -18,13 +19,14 @@ _MORE_POINTS = 4  # from one level to the next, which halves the natural size
 
 def next_level(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Descent:
     """Move on once the error that is `left` is within the reach of the next cells."""
-    level = _resized(state.level, seen)
+    level, left = computed_once((_resized(state.level, seen), left))
     following = choose(
         level.phase == NARROWING, _narrower(problem, level), _wider_or_best(problem, level, state, seen)
     )
+    following = computed_once(following)
     is_in_reach = left < tuning.PEAKLESS * jnp.minimum(following.size, level.size)
     is_ready = (level.phase != SETTLING) & (is_in_reach | (level.passes >= tuning.LEVEL_PASSES))
-    following = choose(is_ready, following, level)
+    following = computed_once(choose(is_ready, following, level))
     is_new = (following.widening != level.widening) | (following.taken != level.taken).any()
     return state._replace(
         level=following._replace(passes=jnp.where(is_new, 0, level.passes)),
@@ -58,8 +60,10 @@ def _narrower(problem: Problem, level: Level) -> Level:
 
 
 def _wider_or_best(problem: Problem, level: Level, state: Descent, seen: Pass) -> Level:
-    thickness, error = seen.equations.thickness, _promised_error(problem, state, seen)
-    most_thickness = jnp.where(level.widening == 1, _most_thickness(state, seen), level.most_thickness)
+    thickness, error = seen.equations.thickness, computed_once(_promised_error(problem, state, seen))
+    most_thickness = jnp.where(
+        level.widening == 1, _most_thickness(problem, state, seen), level.most_thickness
+    )
     is_fit = (level.widening == 1) | (thickness < most_thickness)
     best_widening = jnp.where(is_fit & (error < level.best_error), level.widening, level.best_widening)
     widens = is_fit & _is_weak(state, seen) & (seen.count >= tuning.MANY)
@@ -73,13 +77,14 @@ def _wider_or_best(problem: Problem, level: Level, state: Descent, seen: Pass) -
     )
 
 
-def _most_thickness(state: Descent, natural: Pass) -> Scalar:
+def _most_thickness(problem: Problem, state: Descent, natural: Pass) -> Scalar:
     """Cells that are wider than the relief would hide what tells one place from another.
 
     Roofs and hills thicken as such cells widen. A canopy fills them as it does the natural ones, so if those
     show no peak, wider ones must be thinner.
     """
-    thickness = natural.equations.thickness
+    # Rounded heights lie on terraces, which only wider cells show to be a thick surface.
+    thickness = jnp.hypot(natural.equations.thickness, problem.frame.rounding / natural.size)
     has_peak = state.loss.model_error < tuning.PEAKLESS * natural.size
     must_thin = ~has_peak & (thickness > tuning.BLURRED)
     return thickness * jnp.where(must_thin, tuning.THINNER, tuning.CURVED)

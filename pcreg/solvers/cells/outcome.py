@@ -40,12 +40,13 @@ class Summary(NamedTuple):
     rms_before: Scalar
     rms_after: Scalar
     backing: Scalar  # the share of the overlap that stands behind the pose
+    may_be_scans: Scalar
     repeats: Scalar
     stretch: Scalar
     passes: Scalar
 
 
-SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 10)
+SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 11)
 
 
 class Detail(NamedTuple):
@@ -98,6 +99,7 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
         _separation(before, smooth) * size,
         _separation(after, smooth) * size,
         evidence.stable_share * evidence.agreement * evidence.containment,
+        evidence.may_be_scans,
         evidence.repeats,
         evidence.stretch,
         state.passes,

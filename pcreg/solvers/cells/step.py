@@ -100,7 +100,7 @@ def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, tab
     misfit /= jnp.maximum(blocks.quality.sum(), 1)
     is_strained = (error > 0) | (equations.stable_cells < tuning.NEARLY_ALL * equations.cells)
     is_strained |= misfit > tuning.STRAINED
-    may_jump = is_strained & (is_last | (level.widening == 1)) & (state.level.passes < tuning.VOTING_PASSES)
+    may_jump = is_strained & is_last & (level.passes < tuning.VOTING_PASSES)
     consensus = jax.lax.cond(
         may_jump, vote, lambda: Consensus(0 * motion, state.has_rival & is_strained, error)
     )
