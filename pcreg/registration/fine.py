@@ -27,7 +27,7 @@ _MOST_TURN, _MOST_PARTIAL_TURN = 2.0, 0.5  # degrees; a height datum is a shift 
 _WIDE_FIELD = 500  # cells
 _WIDE_VOXELS, _NARROW_VOXELS = 6, 2  # points in each, on average
 _REPEATS = 0.02  # share of the points that repeat their cell's last; a cloud stored twice has about a sixth
-_CLEAR_STRETCH, _CLEAR_SCALE = 3.0, 6.0  # sigmas, at which a free scale is tried, and at which it is named
+_CLEAR_SCALE = 6.0  # sigmas; drift and change can pass for a few
 
 
 class Surface(NamedTuple):
@@ -66,7 +66,8 @@ def match(
     if persist and answer.match.status in LOST:
         answer, start = yield from _from_other_starts(*clouds, initial, settings, answer)
     found = answer.match
-    if persist and not settings.free_scale and answer.stretch > _CLEAR_STRETCH:
+    is_strained = answer.stretch > tuning.NEAR or start is not initial or found.status == Status.NO_MATCH
+    if persist and is_strained and not settings.free_scale:
         found = yield from _with_its_scale_named(*clouds, start, settings, found)
     if _has_classed_ground(source, target) and (found.found or persist):
         start = found.transform if found.found else start

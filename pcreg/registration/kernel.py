@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from pcreg.geometry.sampling import Points, thinned
 from pcreg.registration.match import Match, OnDevice
 from pcreg.registration.reasons import REASONS
+from pcreg.runtime.cores import cores, side_by_side
 from pcreg.runtime.devices import LONG_PROGRAM, Engine, aligned_empty
 from pcreg.runtime.programs import kept
 from pcreg.solvers.cells.frame import Pair, Settings
@@ -79,10 +80,16 @@ def _register(
 class _OneAtATime:
     """The kernel of a CPU. Its room goes from pair to pair, since fresh memory is slow to touch."""
 
-    def __init__(self, dtype: np.dtype) -> None:
-        self._shape = Shape(MOST_POINTS, True, dtype)
-        self._compiled = kept("register", self._compile, self._shape)
-        self.spare: list[Room] = [self.new_room()]
+    def __init__(self, engine: Engine) -> None:
+        self._shape = Shape(MOST_POINTS, True, engine.dtype)
+
+        def made(make: Callable[[], Any]) -> Any:
+            with engine.active():
+                return make()
+
+        load = partial(kept, "register", self._compile, self._shape)
+        self._compiled, room = side_by_side(made, (load, self.new_room), cores())
+        self.spare: list[Room] = [room]
 
     def _compile(self) -> jax.stages.Compiled:
         """Of plain lists, which any process can read back."""
@@ -124,8 +131,7 @@ def prepare(engine: Engine) -> _OneAtATime:
     """Load or compile a CPU's kernel. Another thread may do so while the files are read."""
     with _compiling:  # or every thread would compile its own
         if engine.dtype not in _kernels:
-            with engine.active():
-                _kernels[engine.dtype] = _OneAtATime(engine.dtype)
+            _kernels[engine.dtype] = _OneAtATime(engine)
         return _kernels[engine.dtype]
 
 

@@ -19,7 +19,7 @@ def is_lines(cloud: Points) -> bool:
     variances, axes = np.linalg.eigh(np.cov(sample.T))
     if variances[0] > _FLAT**2 * variances[1]:
         return False
-    squares = np.histogram2d(*(sample @ axes[:, 1:]).T, int(np.sqrt(len(sample) / _POINTS_PER_SQUARE)))[0]
+    squares = np.histogramdd(sample @ axes[:, 1:], int(np.sqrt(len(sample) / _POINTS_PER_SQUARE)))[0]
     return bool(np.mean(squares > 0) < _COVERED)
 
 

@@ -1,13 +1,19 @@
 """Time the device apart from the host: its memory, transfers to it, and kernels on data already there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from pcreg.runtime.chunks import run_each
+from pcreg.registration.driver import Job, run, takes_batches
+from pcreg.registration.kernel import Request, register_one
+from pcreg.registration.match import Match
+from pcreg.runtime.chunks import run_each, thread_count
+from pcreg.runtime.cores import side_by_side
 from pcreg.runtime.devices import Engine, aligned_empty
 from pcreg.selftest.clock import timed
 
@@ -44,6 +50,26 @@ class Recorder(Engine):
         # JAX keeps the host's copy of an array, so only the first fetch moves anything.
         download = timed(lambda: jax.tree.map(np.asarray, results)).first
         return upload.warm + download, computing
+
+
+def registration_parts(jobs: Iterable[Job[Match]], engine: Engine) -> tuple[float, float]:
+    """The seconds of transfer and of computing. A CPU has no transfer: its kernel reads the host's memory."""
+    if takes_batches(engine):
+        recorder = Recorder(engine.devices, engine.dtype)
+        run(jobs, recorder)
+        return recorder.transfer_and_computing()
+    requests: list[Request] = []
+
+    def watched(job: Job[Match]) -> Job[None]:
+        with suppress(StopIteration):
+            request = next(job)
+            while True:
+                requests.append(request)
+                request = job.send((yield request))
+
+    run(map(watched, jobs), engine)
+    work = partial(register_one, engine=engine)
+    return 0.0, timed(lambda: side_by_side(work, requests, thread_count(engine))).warm
 
 
 def bandwidth(engine: Engine) -> float:

@@ -13,14 +13,13 @@ from pcreg.errors import InputError, PcregWarning
 from pcreg.fitting.batch import Batch
 from pcreg.fitting.problems import Problems
 from pcreg.io import import_open3d
-from pcreg.registration.driver import run
 from pcreg.registration.fine import Surface, match
 from pcreg.runtime.cores import cores
 from pcreg.runtime.devices import Engine
 from pcreg.selftest import cases, peers
 from pcreg.selftest.cases import Case
 from pcreg.selftest.clock import Timing, timed
-from pcreg.selftest.device import Recorder, bandwidth
+from pcreg.selftest.device import Recorder, bandwidth, registration_parts
 from pcreg.selftest.rows import Measurements, Row
 from pcreg.solvers.estimate import METHODS, Estimator
 from pcreg.transform import Transform
@@ -90,12 +89,10 @@ def _fit_rows(case: Case, device: str, precision: str) -> Iterator[Row]:
 def _register_rows(case: Case, device: str, precision: str) -> Iterator[Row]:
     clouds, engine = (list(case.source), list(case.target)), Engine.checked(device, precision)
     timing = timed(partial(pcreg.register, *clouds, device=device, precision=precision))
-    recorder = Recorder(engine.devices, engine.dtype)
-    run(
-        (match(Surface(x), Surface(y), Transform.identity(), "rigid") for x, y in zip(*clouds, strict=True)),
-        recorder,
+    jobs = (
+        match(Surface(x), Surface(y), Transform.identity(), "rigid") for x, y in zip(*clouds, strict=True)
     )
-    parts = timing.compilation, *recorder.transfer_and_computing()
+    parts = timing.compilation, *registration_parts(jobs, engine)
     yield _row("register", "register", case, timing.result.transform, timing, *parts)
 
 

@@ -67,16 +67,23 @@ def whitener(matrix: Square) -> Square:
     return jax.lax.linalg.triangular_solve(lower, jnp.eye(7, dtype=matrix.dtype), lower=True).T
 
 
+def _orthonormal(columns: Square) -> Square:
+    """Those that are zero stay so."""
+    gram = small_product(columns.T, columns)
+    return small_product(columns, whitener(gram + jnp.diag(jnp.diag(gram) == 0)))
+
+
 def split_directions(
     equations: Equations, metric: Square, free_scale: Bool[Array, ""], held: Square
 ) -> Directions:
-    """The columns of `held` are degenerate whatever the equations say."""
+    """No step is taken along a column of `held`, whatever the equations say.
+
+    That motion is then degenerate with all that would follow it, such as the tilt of a slide on a hill.
+    """
     free = (jnp.arange(7) < 6) | free_scale
     both, identity = free[:, None] & free[None], jnp.eye(7, dtype=metric.dtype)
     slight = max(1e-8, 30 * float(jnp.finfo(metric.dtype).eps)) * jnp.trace(equations.normal[:3, :3]) + 1e-12
     normal = jnp.where(both, equations.normal + slight * metric, identity)
-    scores = small_product(normal, held)
-    scores /= jnp.sqrt(jnp.maximum((scores * held).sum(0), 1e-30))[None]
     # A curved surface tilts both clouds' planes alike, as does a thick one that the cells' faces cut.
     weight = jnp.trace(equations.normal[:3, :3]) + 1e-30
     # Cells that it fills are not judged: their steps still draw the clouds together, and wider ones follow.
@@ -90,10 +97,14 @@ def split_directions(
     steep = small_product(slopes, slopes.T) * (tuning.MOST * thinness / weight)
     # The normals of such lines lean along the rays, far more than the surface's thickness would allow.
     doubtful += tuning.NEAR * thinness * equations.askew
-    cross = equations.cross + steep - doubtful * metric - _EXCLUDED * small_product(scores, scores.T)
+    cross = equations.cross + steep - doubtful * metric
     cross = jnp.where(both, cross, _EXCLUDED * identity)
     whiten = whitener(normal)
-    signal, vectors = jnp.linalg.eigh(jnp.nan_to_num(small_product(small_product(whiten.T, cross), whiten)))
+    shares = small_product(small_product(whiten.T, cross), whiten)
+    excluded = _orthonormal(small_product(whiten.T, small_product(metric, held)))
+    signal, vectors = jnp.linalg.eigh(
+        jnp.nan_to_num(shares - _EXCLUDED * small_product(excluded, excluded.T))
+    )
     motions = jnp.where(free[:, None], jnp.nan_to_num(small_product(whiten, vectors)), 0)
 
     spans = small_product(small_product(motions.T, metric), motions)

@@ -19,7 +19,9 @@ _MORE_POINTS = 4  # from one level to the next, which halves the natural size
 
 def next_level(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Descent:
     """Move on once the error that is `left` is within the reach of the next cells."""
-    level, left = computed_once((_resized(state.level, seen), left))
+    is_widening = (state.level.phase == CHOOSING) & (state.level.widening > 1)
+    travel = jnp.where(is_widening, state.level.travel + left / tuning.STEP_ERROR, 0)
+    level, left = computed_once((_resized(state.level._replace(travel=travel), seen), left))
     following = choose(
         level.phase == NARROWING, _narrower(problem, level), _wider_or_best(problem, level, state, seen)
     )
@@ -52,7 +54,7 @@ def _narrower(problem: Problem, level: Level) -> Level:
     widening = level.widening / tuning.RUNG
     widening = jnp.where(widening**2 < tuning.RUNG, 1, widening)
     return level._replace(
-        phase=jnp.where((taken == counts).all() & (widening == 1), CHOOSING, level.phase),
+        phase=jnp.where((taken == counts).all() & (widening == 1), CHOOSING, NARROWING).astype(jnp.int32),
         taken=taken,
         natural_size=level.natural_size * size_for(taken) / size_for(level.taken),
         widening=widening,
@@ -67,7 +69,10 @@ def _wider_or_best(problem: Problem, level: Level, state: Descent, seen: Pass) -
     is_fit = (level.widening == 1) | (thickness < most_thickness)
     best_widening = jnp.where(is_fit & (error < level.best_error), level.widening, level.best_widening)
     widens = is_fit & _is_weak(state, seen) & (seen.count >= tuning.MANY)
-    return level._replace(
+    # If wide cells have moved the pose beyond the natural ones' reach, those were judged at a wrong pose.
+    has_strayed = level.travel > tuning.SOME * level.natural_size
+    again = ~widens & has_strayed & (state.passes < tuning.PATIENCE)
+    chosen = level._replace(
         phase=jnp.where(widens, level.phase, SETTLING),
         widening=jnp.where(widens, level.widening * tuning.RUNG, best_widening),
         was_blurred=jnp.where(level.widening == 1, thickness > tuning.BLURRED, level.was_blurred),
@@ -75,6 +80,7 @@ def _wider_or_best(problem: Problem, level: Level, state: Descent, seen: Pass) -
         best_widening=best_widening,
         best_error=jnp.minimum(error, level.best_error),
     )
+    return choose(again, _narrower(problem, level)._replace(best_error=level.best_error + jnp.inf), chosen)
 
 
 def _most_thickness(problem: Problem, state: Descent, natural: Pass) -> Scalar:

@@ -49,6 +49,7 @@ class Level(NamedTuple):
     passes: Scalar  # made at this level
     was_blurred: Bool[Array, ""]  # in the natural cells of all the points
     most_thickness: Scalar  # that wider cells may show
+    travel: Scalar  # of the pose, since the cells began to widen
     best_widening: Scalar  # of those that were tried on all the points
     best_error: Scalar  # and the error that it promised
 
@@ -97,7 +98,9 @@ class Descent(NamedTuple):
             is_one_thicker=no,
             loss=Loss(tuning.FIRST_SCALE * size * widening, nothing),
             held=nothing,
-            level=Level(none + NARROWING, taken, size, widening, none, no, zero, zero + 1, zero + jnp.inf),
+            level=Level(
+                none + NARROWING, taken, size, widening, none, no, zero, zero, zero + 1, zero + jnp.inf
+            ),
             trim=Trim(zero, zero),
             passes=none,
             has_rival=no,

@@ -94,7 +94,10 @@ def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, tab
             observe(cells), cells.position, problem.frame, directions, seen.metric, rounding
         )
 
-    rounding = problem.frame.rounding / seen.size
+    # A cell on one terrace of rounded heights hides their error. One that spans several has it as thickness.
+    rounding = jnp.sqrt(
+        jnp.maximum((problem.frame.rounding / seen.size) ** 2 - 2 * equations.thickness**2, 0)
+    )
     error = model_error(observe(witnesses), rounding)
     misfit = (blocks.quality * jnp.minimum(blocks.residual**2 / blocks.variance, tuning.SIGNIFICANT**2)).sum()
     misfit /= jnp.maximum(blocks.quality.sum(), 1)

@@ -88,7 +88,7 @@ def beats(evidence: Evidence, displaced: Float[Array, " blocks"]) -> Bool[Array,
     Blurred cells lose some by chance, so there the blocks must agree that they did.
     """
     most = jnp.where(evidence.is_indoors, tuning.SOME, tuning.MOST_KEPT)
-    is_pattern = evidence.is_indoors & evidence.is_exact & (evidence.sigma > tuning.LOOSE)
+    is_pattern = evidence.is_indoors & evidence.is_exact & (evidence.sigma > tuning.EXACT)
     is_sure = (evidence.thickness < tuning.BLURRED) | (lead_over(evidence, displaced) > tuning.SIGNIFICANT)
     return is_sure & ~is_pattern & (displaced.sum() < most * evidence.support.sum())
 
