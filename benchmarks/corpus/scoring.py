@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 import pcreg
 from benchmarks.corpus.cases import Case, Points, moved
@@ -12,8 +11,8 @@ from benchmarks.corpus.cases import Case, Points, moved
 Row = dict[str, Any]
 
 DOUBTFUL, WRONG = 3, 8  # sigmas
-_SAMPLE = 1000  # source points that an error is averaged over
-_SHARED_WITHIN = 3  # spacings from the target
+_SAMPLE = 20_000  # source points that an error is averaged over
+_NIL = 1e-9  # of the largest variance
 _NEED_NO_ANSWER = ("buildings", "unrelated")
 
 
@@ -33,7 +32,7 @@ def score(found: pcreg.Registration, case: Case) -> Row:
     true = moved(case.truth, points)
     misses = moved(np.asarray(found.transform.matrix), points) - true
     if found.undetermined:
-        error, sigma = _in_determined_directions(found, case, points, misses)
+        error, sigma = _in_determined_directions(found, points, misses)
     else:
         error, sigma = _rms(misses), np.sqrt(np.einsum("nii", found.covariance_at(points)).mean())
     lengths = {"error": error, "sigma": sigma, "whole error": _rms(misses), "start": _rms(points - true)}
@@ -58,37 +57,22 @@ def _effects(offsets: Points) -> Float[np.ndarray, "3*n 6"]:
 
 
 def _in_determined_directions(
-    found: pcreg.Registration, case: Case, points: Points, misses: Points
+    found: pcreg.Registration, points: Points, misses: Points
 ) -> tuple[float, float]:
     """The error and the sigma that are left once the undetermined motions have explained what they can.
 
-    Those motions are the ones in which the covariance is nil, as seen from the overlap. The overlap is known
-    here only roughly, which lends a free shift a little turn; so the result is also read with the shifts that
-    it names made pure, and gets the better of the two readings.
+    Those motions are the ones in which the covariance is nil, as the source's points see it.
     """
     matrix = np.asarray(found.transform.matrix)
     placed = moved(matrix, points)
-    gaps = KDTree(case.target, balanced_tree=False).query(placed)[0]
-    shared = placed[gaps <= max(_SHARED_WITHIN * case.spacing, np.sort(gaps)[10])]
-    centre = shared.mean(0)
+    centre = placed.mean(0)
     about_centre = np.eye(6)
     about_centre[:3] = _effects((centre - matrix[:3, 3])[None])
-    covariance = about_centre @ np.asarray(found.covariance)[:6, :6] @ about_centre.T
-
-    whiten = np.linalg.qr(_effects(shared - centre), "r")
-    nil = np.linalg.eigh(whiten @ covariance @ whiten.T)[1][:, : len(found.undetermined)]
-    free = np.linalg.solve(whiten, nil @ np.linalg.svd(nil[:3])[2].T)  # the most like a shift comes first
-    pure = free.copy()
-    pure[3:, : sum(word.startswith("shift") for word in found.undetermined)] = 0
-
-    effects, readings = _effects(placed - centre), []
-    both = np.c_[misses.ravel() / np.sqrt(len(misses)), effects]
-    for motions in (free, pure):
-        basis = np.linalg.qr(effects @ motions)[0]
-        left = both - basis @ (basis.T @ both)
-        variance = np.sum(left[:, 1:] @ covariance * left[:, 1:])
-        readings.append((float(np.linalg.norm(left[:, 0])), float(np.sqrt(max(variance, 0)))))
-    return min(readings)
+    basis, sizes = np.linalg.qr(_effects(placed - centre))
+    to_basis = sizes @ about_centre
+    variances, motions = np.linalg.eigh(to_basis @ np.asarray(found.covariance)[:6, :6] @ to_basis.T)
+    error = misses.ravel() @ basis @ motions[:, variances > _NIL * variances[-1]] / np.sqrt(len(misses))
+    return float(np.linalg.norm(error)), float(np.sqrt(max(variances.sum(), 0)))
 
 
 def _tally(rows: list[Row]) -> Row:

@@ -6,17 +6,22 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from pcreg.errors import InputError, PcregWarning, checked_classes, listed, require_choice
 from pcreg.geometry.models import MODELS
+from pcreg.geometry.sampling import box, thinned
 from pcreg.registration import inputs
 from pcreg.registration.driver import Job, run, warm_up
 from pcreg.registration.fine import match
 from pcreg.registration.match import Match
+from pcreg.registration.refit import over_the_source
 from pcreg.registration.result import Registration, stack, summarise
 from pcreg.runtime.devices import Engine
 from pcreg.status import Status
 from pcreg.transform import Transform
 
+_SAMPLE = 2048  # points that stand for a source
 _MOST_TOLD = 5  # different causes, in one warning
 
 
@@ -75,6 +80,9 @@ def register(
                 raise
             return summarise(Match(Status.TOO_FEW_POINTS, reason=str(error))), ""
         found = yield from (search(x, y, start, model, engine) if coarse else match(x, y, start, model))
+        if found.status == Status.PARTIAL:
+            sample = thinned(x.points, _SAMPLE)
+            found = over_the_source(found, found.transform.apply(np.clip(sample, *box(sample))))
         return summarise(found), found.caution
 
     done = run(map(job, sources, targets, inputs.starts(initial, count)), engine)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pcreg.geometry.models import MODELS, nearest_in_model
-from pcreg.geometry.motion import as_motion, as_transform, propagate, recentre
+from pcreg.geometry.motion import as_motion, as_transform, displacements, propagate, recentre
+from pcreg.geometry.sampling import Points
 from pcreg.registration.match import Match, Square
 from pcreg.status import Status
 from pcreg.transform import Transform
@@ -59,6 +60,17 @@ def at_its_height(level: Match) -> Match:
         information=_without_height(level),
         undetermined=np.c_[others, up],
     )
+
+
+def over_the_source(partial: Match, placed: Points) -> Match:
+    """With a covariance that has no part of an undetermined motion in it, as all the source's points see it.
+
+    The kernel sees only the overlap, and a tilt about that moves the roofs beside it sideways.
+    """
+    rows = displacements(placed - partial.centre).reshape(-1, 7)
+    free = partial.undetermined
+    keep = np.eye(7) - free @ np.linalg.lstsq(rows @ free, rows, None)[0]
+    return replace(partial, covariance=propagate(keep, partial.covariance))
 
 
 def with_bias(found: Match, better: Transform) -> Match:

@@ -34,7 +34,8 @@ def register(
 ) -> CloudSolution:
     """The rigid transform that lays one cloud on another, with no known pairs. Rows of NaN are padding.
 
-    This is the iteration of `pcreg.register`, as one program with fixed shapes. It has no derivative.
+    This is the iteration of `pcreg.register`, as one program with fixed shapes. It has no derivative,
+    and does not even out scans, drop repeated points or try other starts, as that does on the host.
     """
     clouds = jnp.asarray(source), jnp.asarray(target)
     for name, cloud in zip(("source", "target"), clouds, strict=True):

@@ -1,6 +1,6 @@
 """The pose's covariance, from how far it would move were each block of the map left out.
 
-That needs no second registration: a block's pull and its share of the normal matrix give the move. It sees
+That needs no second registration: a block's pull and its part of the normal matrix give the move. It sees
 whatever makes blocks disagree, such as noise, drift and change. What all blocks share is bounded apart.
 """
 
