@@ -23,8 +23,8 @@ _LEVER_POWERS = np.array([0, 0, 0, 1, 1, 1, 1, 1, 2])  # of each term
 _USUAL_METRES = 0.1
 _LARGEST_ANGLE = 0.003  # radians. With no bound, a term that has almost no lever could grow absurdly
 _FIRST_STEP_SECONDS, _FINEST_STEP_SECONDS = 0.25, 0.0625
-# A wide scanner sees each place for seconds, so its knots are counted by the time to cross its radius.
-_MOST_KNOTS_A_RADIUS, _FIRST_KNOTS_A_RADIUS = 24, 6
+# A wide scanner ties many knots together, so they are refined to at most this many across its radius.
+_MOST_KNOTS_A_RADIUS = 24
 # Before any data, a spline is white noise that has been smoothed this many times, over this many knots.
 _ORDER, _MEMORY_KNOTS = 4, 3.0
 
@@ -37,9 +37,7 @@ class Drifts(Term):
 
     @staticmethod
     def of(lines: Mapping[int, Line], metre: float) -> "Drifts":
-        term = Drifts(np.zeros(0), lines, _FIRST_STEP_SECONDS, metre)
-        doublings = np.round(np.log2(term._crossing / _FIRST_KNOTS_A_RADIUS / term.step)).clip(0, 4)
-        return term._spaced(term.step * 2 ** float(doublings))
+        return Drifts(np.zeros(0), lines, _FIRST_STEP_SECONDS, metre)._spaced(_FIRST_STEP_SECONDS)
 
     def _spaced(self, step: float) -> Self:
         term = replace(self, step=step)
@@ -50,7 +48,7 @@ class Drifts(Term):
         return float(np.median([line.crossing for line in self.lines.values()]))
 
     def finer(self) -> Self | None:
-        finest = max(_FINEST_STEP_SECONDS, min(self._crossing / _MOST_KNOTS_A_RADIUS, 1.0))
+        finest = max(_FINEST_STEP_SECONDS, min(self._crossing / _MOST_KNOTS_A_RADIUS, _FIRST_STEP_SECONDS))
         return self._spaced(self.step / 2) if self.step / 2 >= finest else None
 
     def coarser(self) -> Self | None:
