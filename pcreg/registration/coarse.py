@@ -17,6 +17,7 @@ from pcreg.transform import Transform
 _CONVINCING = 0.8  # with less agreement than this, a match might be a room's symmetry, so the search goes on
 _CONVINCING_CONFLICT = 0.02  # and so it does if a larger share of one scan lies in the other's free space
 _SAME_POSE = 1.0  # cell sizes
+_MOST_REFINEMENTS = 3  # of one guess; it is seldom still on the move after two
 _GLANCE = 4000  # voxels of each cloud; half as many often miss a right pose
 _WIDE_OVERLAP = 0.3  # of a cloud; a glance would miss a narrower one, which is soon tried on all its points
 _NONE_FOUND = (
@@ -100,7 +101,13 @@ class _Poses:
     def refined(self, guess: Transform) -> Job[Match]:
         middle = self.initial.apply(np.median(thinned(self.source.points, 99), 0))
         change = nearest_in_model(guess @ self.initial.inverse(), middle, self.model)
-        result = yield from self._from(change @ self.initial)
+        start = change @ self.initial
+        for _ in range(_MOST_REFINEMENTS):
+            result = yield from self._from(start)
+            # From far off a surface looks thick, and the match may end in cells that are much too wide.
+            if result.status != Status.OK or _distance(start, result) < self.voxels(start).size:
+                break
+            start = result.transform
         return result.at(result.transform, self.initial) if result.found else result
 
     def _from(self, start: Transform) -> Job[Match]:
@@ -160,5 +167,10 @@ def _agreement(result: Match) -> float:
 
 
 def _is_same(one: Match, other: Match) -> bool:
-    motion = as_motion(one.transform @ other.transform.inverse(), other.centre)
-    return bool(motion @ other.metric @ motion < (_SAME_POSE * other.side) ** 2)
+    return _distance(one.transform, other) < _SAME_POSE * other.side
+
+
+def _distance(pose: Transform, result: Match) -> float:
+    """The RMS over the result's overlap."""
+    motion = as_motion(pose @ result.transform.inverse(), result.centre)
+    return float(np.sqrt(motion @ result.metric @ motion))
