@@ -26,6 +26,7 @@ _FEWEST_GROUND_POINTS = 500
 _MOST_TURN, _MOST_PARTIAL_TURN = 2.0, 0.5  # degrees; a height datum is a shift and hardly a tilt
 _WIDE_FIELD = 500  # cells
 _WIDE_VOXELS, _NARROW_VOXELS = 6, 2  # points in each, on average
+_VERY_WIDE = 4.0  # natural cell sizes
 _REPEATS = 0.02  # share of the points that repeat their cell's last; a cloud stored twice has about a sixth
 _CLEAR_SCALE = 6.0  # sigmas; drift and change can pass for a few
 
@@ -66,7 +67,9 @@ def match(
     if persist and answer.match.status in LOST:
         answer, start = yield from _from_other_starts(*clouds, initial, settings, answer)
     found = answer.match
-    is_strained = answer.stretch > tuning.NEAR or start is not initial or found.status == Status.NO_MATCH
+    # A wrong scale pulls on the pose, or spoils the narrow cells, or the whole match.
+    is_strained = answer.stretch > tuning.NEAR or answer.widening > _VERY_WIDE
+    is_strained |= start is not initial or found.status == Status.NO_MATCH
     if persist and is_strained and not settings.free_scale:
         found = yield from _with_its_scale_named(*clouds, start, settings, found)
     if _has_classed_ground(source, target) and (found.found or persist):
@@ -99,7 +102,18 @@ def _as_they_call_for(request: Request, whole: tuple[Points, Points], persist: b
     if first.repeats > _REPEATS:
         request = request.with_clouds(*map(overlap.without_repeats, request[:2]))
         first = yield request.within_capacity()
-    return (yield from _until_found(request, first)) if persist else first
+    answer = (yield from _until_found(request, first)) if persist else first
+    if answer.match.found and answer.widening > _VERY_WIDE:
+        return (yield from _from_there(request, answer))
+    return answer
+
+
+def _from_there(request: Request, wide: Answer) -> Job[Answer]:
+    """Very wide cells may have won only because the start was far off, so narrow ones get a second chance."""
+    again = yield request._replace(initial=wide.match.transform).within_capacity()
+    if not again.match.found or again.match.status > wide.match.status:
+        return wide
+    return again._replace(match=again.match.at(again.match.transform, request.initial))
 
 
 def _until_found(request: Request, first: Answer) -> Job[Answer]:

@@ -64,6 +64,7 @@ class Answer(NamedTuple):
     may_be_scans: bool = False
     repeats: float = 0.0
     stretch: float = 0.0
+    widening: float = 1.0
 
 
 def _register(
@@ -191,7 +192,7 @@ def as_answer(
     found: Any = Summary._make(values[a:b].reshape(shape) if shape else values[a] for a, b, shape in parts)
     status, learnt = (
         Status(int(found.status)),
-        (found.backing, bool(found.may_be_scans), found.repeats, found.stretch),
+        (found.backing, bool(found.may_be_scans), found.repeats, found.stretch, found.widening),
     )
     if status == Status.TOO_FEW_POINTS:
         return Answer(Match(status))

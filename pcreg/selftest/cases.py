@@ -10,6 +10,7 @@ from pcreg.transform import Transform
 
 _TIE_NOISE = 0.01
 _DENSITY = 2.0  # points per m² of a simulated scan
+_HUMMOCK_HEIGHT, _HUMMOCK_WIDTH = 0.6, 12.0  # metres
 _OFFSET = 0.5  # metres between two scans
 _PROBES = 64
 
@@ -46,6 +47,9 @@ def scans(problems: int, points: int) -> Case:
         np.stack([simulate.sample(land, (0, 0), (side, side), _DENSITY, random) for land in range(problems)])
         for _ in range(2)
     )
+    # Some squares are bare and gentle, and would fix a slide only to a decimetre on any device.
+    for cloud in (source, target):
+        cloud[..., 2] += _HUMMOCK_HEIGHT * np.sin(cloud[..., :2] / _HUMMOCK_WIDTH * np.pi).sum(-1)
     matrices = [simulate.misplacement(random, cloud.mean(0), _OFFSET, 0.2) for cloud in source]
     truth = Transform.from_matrix(np.stack(matrices))
     return Case(truth.inverse().apply(source), target, truth, _OFFSET / 10)

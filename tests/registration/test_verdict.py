@@ -111,7 +111,6 @@ def test_a_scale_error_is_named_and_counted_in_sigma():
     assert 0.5 < error / predicted(result, source) < 2
 
 
-@pytest.mark.filterwarnings("ignore:.*pairs failed")
 @pytest.mark.parametrize("step", [0.1, 1.0])
 def test_rounded_heights_are_not_taken_for_precise_ones(step):
     random, shift = np.random.default_rng(8), np.array([0.3, -0.2, 0.37])

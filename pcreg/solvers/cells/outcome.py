@@ -43,10 +43,11 @@ class Summary(NamedTuple):
     may_be_scans: Scalar
     repeats: Scalar
     stretch: Scalar
+    widening: Scalar
     passes: Scalar
 
 
-SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 11)
+SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 12)
 
 
 class Detail(NamedTuple):
@@ -102,6 +103,7 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
         evidence.may_be_scans,
         evidence.repeats,
         evidence.stretch,
+        state.level.widening,
         state.passes,
     )
     normal = Matrix.of(frame.axes).T.apply(cells.normal)
