@@ -26,6 +26,7 @@ from pcreg.transform import Transform
 _USUAL_METRES, _USUAL_SIDES = 0.1, (0.02, 0.05)
 _ANYWHERE = 30.0  # in cell sides: the standard deviation of a move that nothing is known of
 _SIDE_METRES = 2.0  # of a cell, where nothing was matched
+_GROSS = 8.0  # a miss of so many sigmas, and so many times the usual error, is no noise
 _AS_ONE = 1e6  # the weight of a body's prior, when it must keep its place among the others
 
 Mask = Bool[np.ndarray, " bodies"]
@@ -224,9 +225,25 @@ def _by_claim_to_stay(fixed: Mask, edges: Edges, by_links: bool) -> Int[np.ndarr
     return np.lexsort([-links, -close, ~fixed] if by_links else [close == 0, ~fixed])
 
 
+def _solved(network: Network) -> Solved:
+    """A weak match that is very sure of a large offset is believed, though the priors start too narrow."""
+    model, edges = network.model(), network.edges
+    solved, rigid = solve(model, network.observations), model.rigid
+    misses = np.abs(left := solved.residuals[0]) * edges.sigmas
+    is_gross = (np.abs(left) > _GROSS) & (misses > _GROSS * rigid.usual)
+    if not is_gross.any():
+        return solved
+    strained = edges[is_gross.any(1)]
+    unseen = rigid.unseen & ~np.isin(np.arange(len(model.held)), [strained.source, strained.target])[:, None]
+    model = replace(model, rigid=replace(rigid, unseen=unseen))
+    wide = np.minimum(np.maximum(model.sizes, misses.max()), model.largest)
+    again = solve(replace(model, found_sizes=wide), network.observations)
+    return again if (again.residuals[0] ** 2).sum() < (left**2).sum() - _GROSS**2 / 2 else solved
+
+
 def adjust(network: Network) -> Adjustment:
     """By matrices alone. The sigmas grow with a group's misfit, but never shrink with it."""
-    solved, edges = solve(network.model(), network.observations), network.edges
+    solved, edges = _solved(network), network.edges
     still, linked = solved.model.rigid.still, network.linked
     # Two fixed bodies that disagree say nothing of the others' precision.
     counted = (

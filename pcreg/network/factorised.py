@@ -31,6 +31,7 @@ class Factorised:
 
     def __init__(self, normal: sparse.sparray, owners: Int[np.ndarray, " n"] | None = None) -> None:
         self.normal = normal = sparse.csr_array(normal)
+        normal.sort_indices()  # or SuperLU would, in the indices that the scaled copy shares
         self._units, size = normal.diagonal()[:, None] ** -0.5, normal.shape[0]
         rows, units = np.repeat(np.arange(size), np.diff(normal.indptr)), self._units[:, 0]
         values = normal.data * units[rows] * units[normal.indices]

@@ -36,6 +36,8 @@ def notes_on_pairs(run: Run, solution: Solution) -> Iterator[str]:
             f"Much has changed between {_named(run, changed)}: {'as little as' if changed[1:] else 'only'} "
             f"{share:.0%} of the overlap stood still, and the match rests on that part. The report maps it."
         )
+    if wary := [link for link in used if link.match.caution]:
+        yield f"Beware the match of {_named(run, wary)}: {wary[0].match.caution.rstrip('.')}."
     metres, unit = float(run.inputs.frame.metres[0]), run.inputs.frame.unit
     if lifted := [link for link in used if _lift(link) * metres > _GEOID_METRES]:
         yield (

@@ -42,6 +42,11 @@ def test_the_step_and_the_covariance(seed):
     )
 
 
+def test_factorising_leaves_a_matrix_with_unsorted_indices_as_it_was():
+    normal = sparse.csr_array(([1.0, 4, 3, 1], [1, 0, 1, 0], [0, 2, 4]))
+    assert factorised.Factorised(normal).normal.toarray().tolist() == [[4, 1], [1, 3]]
+
+
 def test_a_saving_is_what_leaving_the_observation_out_saves():
     equations, free, design, residuals = problem(0)
     left = residuals + (design @ equations.step([residuals], np.zeros(WIDTH))[free])[:ROWS].reshape(-1, 3)

@@ -127,6 +127,13 @@ def test_one_tile_on_another_height_datum_does_not_tilt_the_block():
     assert np.abs(found - plain)[:, 3:6].max() < 1e-3
 
 
+@pytest.mark.parametrize("fixed", [(), (0,)])
+def test_a_weak_match_is_believed_about_an_offset_of_forty_sigmas(fixed):
+    grid = simulate(2, 1, np.random.default_rng(0), noise=0.3)
+    motions = as_motion(spoiled(grid, [0], [0, 0, 14, 0, 0, 0, 0]).adjusted(fixed).poses, grid.centres)
+    assert motions[0, 2] - motions[1, 2] == pytest.approx(14, abs=1.5)
+
+
 def over_flat_ground(grid, chosen):
     kept = np.array([0, 0, 1, 1, 1, 0, 0])
     matches = [
