@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from pcreg.geometry.models import matching_model
-from pcreg.geometry.motion import as_motion
-from pcreg.geometry.sampling import Points, evened, thinned
-from pcreg.registration import overlap, planar, stations
+from pcreg.geometry.sampling import Points, thinned
+from pcreg.registration import planar, stations
+from pcreg.registration.attempts import VERY_WIDE, attempts, until_found
 from pcreg.registration.driver import Job
 from pcreg.registration.kernel import Answer, Request
 from pcreg.registration.match import Match
@@ -25,9 +25,6 @@ from pcreg.transform import Transform
 _FEWEST_GROUND_POINTS = 500
 _MOST_TURN, _MOST_PARTIAL_TURN = 2.0, 0.5  # degrees; a height datum is a shift and hardly a tilt
 _WIDE_FIELD = 500  # cells
-_WIDE_VOXELS, _NARROW_VOXELS = 6, 2  # points in each, on average
-_VERY_WIDE = 4.0  # natural cell sizes
-_REPEATS = 0.02  # share of the points that repeat their cell's last; a cloud stored twice has about a sixth
 _CLEAR_SCALE = 6.0  # sigmas; drift and change can pass for a few
 
 
@@ -56,10 +53,14 @@ def match(
     if not np.isfinite(initial.matrix).all():
         return Match(Status.NOT_FINITE)
     # A narrower model is judged as a rigid one, since the misfit that it leaves says nothing of the place.
-    effort = tuning.THOROUGH_POINTS if thorough else tuning.GRID_POINTS
-    settings = Settings(int(matching_model(model) == "similarity"), effort, 1, 0)
+    settings = Settings(
+        free_scale=matching_model(model) == "similarity",
+        grid_points=tuning.THOROUGH_POINTS if thorough else tuning.GRID_POINTS,
+        from_above=True,
+        attempt=0,
+    )
     clouds, start = (source.points, target.points), initial
-    answer = yield from _attempts(*clouds, initial, settings, persist)
+    answer = yield from attempts(*clouds, initial, settings, persist)
     has_no_relief = answer.match.rms_after < tuning.LEAST_SIGMA * answer.match.side
     is_meagre = answer.match.status in LOST or (answer.match.status == Status.PARTIAL and has_no_relief)
     if is_meagre and all(map(planar.is_lines, clouds)):
@@ -68,92 +69,15 @@ def match(
         answer, start = yield from _from_other_starts(*clouds, initial, settings, answer)
     found = answer.match
     # A wrong scale pulls on the pose, or spoils the narrow cells, or the whole match.
-    is_strained = answer.stretch > tuning.NEAR or answer.widening > _VERY_WIDE
+    is_strained = answer.stretch > tuning.NEAR or answer.widening > VERY_WIDE
     is_strained |= start is not initial or found.status == Status.NO_MATCH
     if persist and is_strained and not settings.free_scale:
         found = yield from _with_its_scale_named(*clouds, start, settings, found)
     if _has_classed_ground(source, target) and (found.found or persist):
         start = found.transform if found.found else start
-        ground = yield from _attempts(source.ground(), target.ground(), start, settings, persist)
+        ground = yield from attempts(source.ground(), target.ground(), start, settings, persist)
         found = levelled_on(ground.match, found, initial)
     return in_model(found, model, initial) if found.found and model != matching_model(model) else found
-
-
-def _attempts(
-    source: Points, target: Points, start: Transform, settings: Settings, persist: bool
-) -> Job[Answer]:
-    request = Request(*overlap.within_reach(source, target, start), start, stations.UNKNOWN, settings)
-    if min(map(len, request[:2])) < tuning.FEWEST_POINTS:
-        answer = Answer(Match(Status.NO_OVERLAP))
-    else:
-        answer = yield from _as_they_call_for(request, (source, target), persist)
-    if not answer.match.found and min(len(thinned(c, 1024)) for c in (source, target)) < tuning.FEWEST_POINTS:
-        return Answer(Match(Status.TOO_FEW_POINTS))
-    return answer
-
-
-def _as_they_call_for(request: Request, whole: tuple[Points, Points], persist: bool) -> Job[Answer]:
-    """To look the clouds over would take as long as to match them, so the first attempt says if need be."""
-    first = yield request.within_capacity()
-    if (first.may_be_scans or not first.match.found) and overlap.is_scan(*request[:2]):
-        places = np.array([stations.station_of(cloud) for cloud in whole])
-        settings = request.settings._replace(grid_points=tuning.SCAN_POINTS, from_above=0)
-        return (yield from _of_scans(request._replace(stations=places, settings=settings), persist))
-    if first.repeats > _REPEATS:
-        request = request.with_clouds(*map(overlap.without_repeats, request[:2]))
-        first = yield request.within_capacity()
-    answer = (yield from _until_found(request, first)) if persist else first
-    if answer.match.found and answer.widening > _VERY_WIDE:
-        return (yield from _from_there(request, answer))
-    return answer
-
-
-def _from_there(request: Request, wide: Answer) -> Job[Answer]:
-    """Very wide cells may have won only because the start was far off, so narrow ones get a second chance."""
-    again = yield request._replace(initial=wide.match.transform).within_capacity()
-    if not again.match.found or again.match.status > wide.match.status:
-        return wide
-    return again._replace(match=again.match.at(again.match.transform, request.initial))
-
-
-def _until_found(request: Request, first: Answer) -> Job[Answer]:
-    """The first attempt that finds a pose, or else the failure that had the most ground behind it."""
-    answers = [first]
-    while answers[-1].match.status in LOST:
-        if len(answers) == len(tuning.ATTEMPTS):
-            return max(answers, key=lambda each: (each.match.status != Status.NO_OVERLAP, each.backing))
-        settings = request.settings._replace(attempt=len(answers))
-        answers.append((yield request._replace(settings=settings).within_capacity()))
-    return answers[-1]
-
-
-def _of_scans(whole: Request, persist: bool) -> Job[Answer]:
-    """Wide voxels hide a scan's lines, and so find the pose. Narrow ones then sharpen it.
-
-    If they find another pose, the difference is the scans' own pattern, and counts as error.
-    """
-
-    def in_voxels(points_each: int) -> Request:
-        return whole.with_clouds(*evened(whole.source, whole.target, whole.initial.scale, points_each)[:2])
-
-    request = in_voxels(_WIDE_VOXELS)
-    wide = yield request.within_capacity()
-    if persist:
-        wide = yield from _until_found(request, wide)
-    if not (wide.match.found and persist):
-        return wide
-    narrow = yield in_voxels(_NARROW_VOXELS)._replace(initial=wide.match.transform).within_capacity()
-    if not narrow.match.found:
-        return wide
-    if not _is_same(narrow.match, wide.match):
-        return wide._replace(match=with_bias(wide.match, narrow.match.transform))
-    return wide._replace(match=narrow.match.at(narrow.match.transform, whole.initial))
-
-
-def _is_same(new: Match, old: Match) -> bool:
-    motion = as_motion(new.transform @ old.transform.inverse(), old.centre)
-    is_near = motion @ old.metric @ motion < (tuning.PEAKLESS * old.side) ** 2
-    return bool(is_near) and new.undetermined.shape == old.undetermined.shape
 
 
 def _in_their_plane(
@@ -164,8 +88,8 @@ def _in_their_plane(
     if model in ("rigid", "level", "shift") and all(map(planar.is_level, placed)):
         rise = Transform(1.0, np.eye(3), [0, 0, np.median(placed[1][:, 2]) - np.median(placed[0][:, 2])])
         walls = planar.as_walls(rise.apply(initial.apply(source)), target)
-        request = Request(*walls, Transform.identity(), stations.UNKNOWN, settings._replace(from_above=0))
-        found = (yield from _until_found(request, (yield request))).match
+        request = Request(*walls, Transform.identity(), stations.UNKNOWN, settings._replace(from_above=False))
+        found = (yield from until_found(request, (yield request))).match
         if found.found:
             level = at_its_height(in_model(found, "shift" if model == "shift" else "level", request.initial))
             return replace(level, transform=rise.inverse() @ level.transform @ rise @ initial)
@@ -178,7 +102,7 @@ def _from_other_starts(
     """A guess must have more ground behind it than the user's own start had."""
     best = own, initial
     for guess, sideways in other_starts(source, target, initial):
-        other = yield from _attempts(source, target, guess, settings, not sideways)
+        other = yield from attempts(source, target, guess, settings, not sideways)
         if _bears_out(other.match, guess, sideways) and other.backing > own.backing:
             return other._replace(match=other.match.at(other.match.transform, initial)), guess
         if not sideways and (own.match.status == Status.NO_OVERLAP or other.match.ambiguous):
@@ -204,7 +128,7 @@ def _with_its_scale_named(
 ) -> Job[Match]:
     """If a free scale differs clearly from the given one, say so, and count what it would mend as error."""
     start = rigid.transform if rigid.found else start
-    scaled = (yield from _attempts(source, target, start, settings._replace(free_scale=1), False)).match
+    scaled = (yield from attempts(source, target, start, settings._replace(free_scale=True), False)).match
     ratio = float(scaled.transform.scale / start.scale)
     if not (scaled.found and (ratio - 1) ** 2 > _CLEAR_SCALE**2 * scaled.covariance[6, 6] > 0):
         return rigid
