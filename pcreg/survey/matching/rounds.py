@@ -45,7 +45,9 @@ def match_and_adjust(
         again = {n: fresh for n, link in enumerate(links) if (fresh := _afresh(run, link, adjustment))}
         fresh_links = match_all(list(again.values()), run.runner, run.options, "Matching again")
         for number, link in zip(again, fresh_links, strict=True):
-            links[number] = link if link.match.found else replace(links[number], candidate=link.candidate)
+            old, caution = links[number], link.match.caution or links[number].match.caution
+            link = replace(link, match=replace(link.match, caution=caution))
+            links[number] = link if link.match.found else replace(old, candidate=link.candidate)
         if not any(link.match.found for link in fresh_links):
             break
         screened, adjustment = _adjusted(run, links, sightings)
