@@ -45,13 +45,13 @@ def _as_they_call_for(request: Request, whole: tuple[Points, Points], persist: b
         request = request.with_clouds(*map(overlap.without_repeats, request[:2]))
         first = yield request.within_capacity()
     answer = (yield from until_found(request, first)) if persist else first
-    if answer.match.found and answer.widening > VERY_WIDE:
+    if answer.match.found and answer.widening > (VERY_WIDE if answer.is_exact else 1):
         return (yield from _from_there(request, answer))
     return answer
 
 
 def _from_there(request: Request, wide: Answer) -> Job[Answer]:
-    """Very wide cells may have won only because the start was far off, so narrow ones get a second chance."""
+    """Wide cells may have won only because the start was far off, so narrow ones get a second chance."""
     again = yield request._replace(initial=wide.match.transform).within_capacity()
     if not again.match.found or again.match.status > wide.match.status:
         return wide

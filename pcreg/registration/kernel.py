@@ -65,6 +65,7 @@ class Answer(NamedTuple):
     repeats: float = 0.0
     stretch: float = 0.0
     widening: float = 1.0
+    is_exact: bool = False
 
 
 def _register(
@@ -192,7 +193,14 @@ def as_answer(
     found: Any = Summary._make(values[a:b].reshape(shape) if shape else values[a] for a, b, shape in parts)
     status, learnt = (
         Status(int(found.status)),
-        (found.backing, bool(found.may_be_scans), found.repeats, found.stretch, found.widening),
+        (
+            found.backing,
+            bool(found.may_be_scans),
+            found.repeats,
+            found.stretch,
+            found.widening,
+            bool(found.is_exact),
+        ),
     )
     if status == Status.TOO_FEW_POINTS:
         return Answer(Match(status))

@@ -157,3 +157,11 @@ def test_each_refusal_names_its_own_test():
     assert reasons[0] == ""
     for words, reason in zip(sources, reasons, strict=True):
         assert words in reason
+
+
+def test_a_cloud_with_no_finite_point_has_too_few():
+    cloud = hills(np.random.default_rng(11), 20_000)
+    with pytest.warns(PcregWarning):
+        assert set(pcreg.register([cloud * np.nan, cloud], [cloud, cloud * np.inf]).status) == {
+            Status.TOO_FEW_POINTS
+        }

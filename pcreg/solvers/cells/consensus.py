@@ -26,14 +26,31 @@ class Consensus(NamedTuple):
     model_error: Scalar  # that is left at the winning pose
 
 
+Voters = tuple[Observations, Vector]
+
+
 def find_consensus(
-    observed: Observations,
-    position: Vector,
-    frame: Frame,
-    directions: Directions,
-    metric: Square,
-    rounding: Scalar,
+    cells: Voters, blocks: Voters, frame: Frame, directions: Directions, metric: Square, rounding: Scalar
 ) -> Consensus:
+    """Cells vote first. Blocks can show a movement that is lost in a cell's noise, as under forest."""
+
+    def padded(few: Array, many: Array) -> Array:
+        spare = [(0, 0)] * (few.ndim - 1) + [(0, many.shape[-1] - few.shape[-1])]
+        return jnp.stack([many, jnp.pad(few, spare)])
+
+    motions, rivals, errors = jax.lax.map(
+        lambda voters: _vote(voters, frame, directions, metric, rounding), jax.tree.map(padded, blocks, cells)
+    )
+    by_cells = motions[0].any()
+    return Consensus(
+        jnp.where(by_cells, motions[0], motions[1]), rivals[0] | (rivals[1] & ~by_cells), errors[0]
+    )
+
+
+def _vote(
+    voters: Voters, frame: Frame, directions: Directions, metric: Square, rounding: Scalar
+) -> Consensus:
+    observed, position = voters
     observed = observed._replace(variance=observed.variance + 1e-12)
     basis, dtype = directions.determined, metric.dtype
     rows = product(basis.T, observed.rows)

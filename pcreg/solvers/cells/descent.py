@@ -14,6 +14,8 @@ from pcreg.solvers.cells.rounds import blank
 from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem, Tables, Trim
 from pcreg.solvers.cells.step import take_step
 
+_MOST_PASSES = 200  # of an attempt, so that it ends whatever its points are
+
 _Carry = tuple[Descent, Pass, Tables, Bool[Array, ""]]
 
 
@@ -38,7 +40,8 @@ def _is_hopeless(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> 
     shares_nothing = (seen.taken == problem.pair.counts).all() & (seen.count < tuning.FEW)
     rests_without_a_peak = (state.loss.model_error > tuning.PEAKLESS * seen.size) & (left == 0)
     rests_without_a_peak &= (level.phase == SETTLING) & (level.passes > tuning.VOTING_PASSES)
-    return shares_nothing | rests_without_a_peak | (level.passes > tuning.PATIENCE + tuning.LEVEL_PASSES)
+    wanders = (level.passes > tuning.PATIENCE + tuning.LEVEL_PASSES) | (state.passes > _MOST_PASSES)
+    return shares_nothing | rests_without_a_peak | wanders | ~jnp.isfinite(seen.size)
 
 
 def _trimmed(state: Descent, seen: Pass) -> Descent:

@@ -44,10 +44,11 @@ class Summary(NamedTuple):
     repeats: Scalar
     stretch: Scalar
     widening: Scalar
+    is_exact: Scalar
     passes: Scalar
 
 
-SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 12)
+SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 13)
 
 
 class Detail(NamedTuple):
@@ -104,6 +105,7 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
         evidence.repeats,
         evidence.stretch,
         state.level.widening,
+        evidence.is_exact,
         state.passes,
     )
     normal = Matrix.of(frame.axes).T.apply(cells.normal)

@@ -69,6 +69,7 @@ class Ground(NamedTuple):
 
     stable: Float[Array, " regions"]  # from 1 for a region that stood still to 0 for one that moved
     blocks: Observations
+    positions: Vector
     overdispersion: Scalar  # the blocks' misfit, in that of independent cells
 
 
@@ -124,7 +125,7 @@ def judge_ground(sums: RegionSums, regions: Map, blocks: Map) -> Ground:
     chi_squared = observed.residual**2 / observed.variance
     still = _still(chi_squared / factor)
     misfit, count = sum_together((observed.quality * still * chi_squared, observed.quality * still))
-    return Ground(stable * take(still, block), observed, misfit / jnp.maximum(count, 1))
+    return Ground(stable * take(still, block), observed, positions, misfit / jnp.maximum(count, 1))
 
 
 def _shift_test(sums: RegionSums) -> Scalar:

@@ -57,7 +57,9 @@ def take_step(
     pose_errors = tuning.NOISE_STEP * seen.errors.T + tuning.STEP_ERROR * last_row * motion[None]
     # It is averaged like the pose, or its steps from rung to rung would move the answer.
     error = state.loss.model_error + gain * (proposal.model_error * size - state.loss.model_error)
-    remaining = gain + (tuning.STEP_ERROR * gain) ** 2 * surprise
+    # A thick surface follows a step less, and so leaves more of it to do.
+    shortfall = tuning.STEP_ERROR + seen.equations.thickness / tuning.FILLED
+    remaining = gain + (shortfall * gain) ** 2 * surprise
     return state._replace(
         pose=moved(state.pose, motion),
         # A jump rests on a sample of the cells, so it calls for another pass.
@@ -90,9 +92,8 @@ def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, tab
 
     def vote() -> Consensus:
         cells = Cells.some_of(table, seen.count, _VOTERS, problem.shape)
-        return find_consensus(
-            observe(cells), cells.position, problem.frame, directions, seen.metric, rounding
-        )
+        voters = (observe(cells), cells.position), (blocks, seen.ground.positions)
+        return find_consensus(*voters, problem.frame, directions, seen.metric, rounding)
 
     # A cell on one terrace of rounded heights hides their error. One that spans several has it as thickness.
     rounding = jnp.sqrt(
