@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from pcreg.geometry.motion import as_motion, displacements
 from pcreg.registration.match import Match
+from pcreg.solvers.cells.evidence import KEPT_CELLS
 
 _IN_PLAN, _UPWARD = [0, 1, 5, 6], [2, 3, 4]  # among a motion's unknowns
 _FEWEST_CELLS, _MOST_CELLS = 100, 4000
@@ -18,6 +19,7 @@ _WAVES = 24  # that make up a smooth misfit
 _BY_CHANCE = 2.0  # times what noise puts into those waves on average
 _HIDDEN = 12.0  # a slide that removes more than this many times what it leaves is less and less a mimic
 _LARGEST = 0.05  # in cell sides: no drift or dome that a slide could hide is larger
+_MIMICKING = 0.7  # of a slide's effect is smooth; on farmland nearly all is, and in a town a quarter
 _OUTLIER = 5.0  # times the median gap
 
 
@@ -40,7 +42,16 @@ def information_without_slides(match: Match) -> Float[np.ndarray, "7 7"]:
     effects = rows @ slides
     made = (as_motion(match.transform, match.centre) * units)[_IN_PLAN]
     removed = ((waves.T @ effects @ made) ** 2).sum()
-    mimics = slides @ np.linalg.lstsq(effects, waves)[0]
+    # What the match knows beyond these smooth cells, from trees and walls, holds a slide back as well.
+    own, share = effects.T @ effects, min(1, KEPT_CELLS / match.matches)
+    beyond, axes = np.linalg.eigh(share * gaps.var() * slides.T @ match.information @ slides - own)
+    normal = own + axes * np.maximum(beyond, 0) @ axes.T
+    mimics = slides @ np.linalg.lstsq(normal, effects.T @ waves)[0]
+    # A slide whose effect is mostly not smooth mimics nothing.
+    smooth_share = np.linalg.eigvals(
+        np.linalg.lstsq(normal, effects.T @ waves @ waves.T @ effects)[0]
+    ).real.max()
+    mimics *= min(1, smooth_share / _MIMICKING) ** 4
     hidden = (left + removed) * min(1, _HIDDEN**2 * left / (left + removed)) ** 2
     doubt = min(hidden, len(gaps) * (_LARGEST * match.side) ** 2) * mimics @ mimics.T
     information = np.linalg.solve(np.eye(7) + match.information @ doubt, match.information)

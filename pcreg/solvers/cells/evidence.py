@@ -17,7 +17,7 @@ from pcreg.solvers.cells.regions import Map, heights
 from pcreg.solvers.cells.rounds import computed_once, evenly, numbers, small_product
 from pcreg.solvers.cells.state import Descent, Problem, Tables
 
-_KEPT_CELLS = 2048
+KEPT_CELLS = 2048
 
 
 class Evidence(NamedTuple):
@@ -67,8 +67,8 @@ def examine(
     problem: Problem, state: Descent, seen: Pass, tables: Tables, normals: BlockNormals
 ) -> tuple[Evidence, Record]:
     equations, directions, regions = seen.equations, seen.directions, seen.weighing.regions
-    kept = jnp.take(tables.cells, evenly(seen.count, _KEPT_CELLS)[0], 1, mode="clip")
-    cells = Cells.of(computed_once(kept), numbers(_KEPT_CELLS) < seen.count, problem.shape.dtype)
+    kept = jnp.take(tables.cells, evenly(seen.count, KEPT_CELLS)[0], 1, mode="clip")
+    cells = Cells.of(computed_once(kept), numbers(KEPT_CELLS) < seen.count, problem.shape.dtype)
     used = cells.used.astype(seen.size.dtype)
     is_wall = (jnp.abs(cells.normal.z) < tuning.SOME) & (cells.roughness < tuning.THICK**2)
     count, mingled, walls = sum_together((used, used * cells.mingled, used * is_wall))
