@@ -43,8 +43,8 @@ def test_independent_samplings_agree_best_at_the_truth(name):
 
 
 def answer(matrix, sigma, status=Status.OK, shifts=(1, 1, 1), undetermined=()):
-    """A result whose turns are all but exact, and whose sigma is shared by these shifts."""
-    variances = sigma**2 * np.r_[np.array(shifts) / sum(shifts), [1e-16] * 4]
+    """A result whose turns are exact, and whose sigma is shared by these shifts."""
+    variances = sigma**2 * np.r_[np.array(shifts) / sum(shifts), [0] * 4]
     return SimpleNamespace(
         status=status,
         transform=SimpleNamespace(matrix=matrix),

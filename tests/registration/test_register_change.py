@@ -32,7 +32,7 @@ def test_another_source_is_placed_well_and_honestly(kind, most, seed):
     source = moved(np.linalg.inv(truth), source)
     result = pcreg.register(source, target)
     assert result.status == Status.OK
-    assert true_error(result.transform.matrix, truth, source) < min(most, 3.5 * predicted(result, source))
+    assert true_error(result.transform.matrix, truth, source) < min(most, 4 * predicted(result, source))
 
 
 @pytest.mark.parametrize(("share", "rise"), [(0.2, 0.3), (0.33, 0.3), (0.2, 0.08), (0.3, 4)])

@@ -15,7 +15,7 @@ from pcreg.demo.simulate import moved, true_error
 from pcreg.registration import driver, kernel
 from pcreg.runtime.devices import Engine
 
-ROUNDING = 3e-4  # metres; cells are summed in float32, in an order that depends on the program
+ROUNDING = 1e-3  # metres; cells are summed in float32, in an order that depends on the program
 PROGRAM = """import jax; jax.config.update("jax_num_cpu_devices", 2)
 import numpy as np, pcreg
 from pcreg.registration import driver

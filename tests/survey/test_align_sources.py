@@ -135,8 +135,8 @@ def test_same_crs_overrules_a_record_that_is_wrong(tmp_path, cli):
     true = ground(2, 30)
     old = write_las(tmp_path / "old.laz", ground(1, 0), crs=CRS)
     new = write_las(tmp_path / "new.laz", true + OFF, crs="EPSG:25832")
-    call = "align", old, new, "--fixed", old, "-o", tmp_path / "out"
+    call = "align", old, new, "-o", tmp_path / "out"
     done = cli(*call)
     assert (done.code, "--same-crs" in done.err) == (2, True)
-    assert cli(*call, "--same-crs").code == 0
+    assert cli(*call, "--fixed", old, "--same-crs").code == 0
     assert miss(tmp_path / "out/tiles/new.laz", true) < 0.01

@@ -20,7 +20,7 @@ def test_a_pair_that_fails_is_matched_again_where_its_neighbours_put_it(tmp_path
         candidates, _ = pairing.find_candidates(run.bodies, None, run.options)
         candidates[0] = replace(candidates[0], start=Transform.from_matrix(astray))
         assert not pairing.match_all(candidates[:1], run.runner, run.options, "Matching")[0].match.found
-        links, _ = match_and_adjust(run.bodies, candidates, run.fixed, run.options, run.runner)
+        links = match_and_adjust(run, candidates, set())[0].links
     (points, source), (_, target) = (truths[run.bodies[end].name] for end in links[0].ends)
     assert true_error(links[0].match.transform.matrix, np.linalg.inv(target) @ source, points) < 0.05
 

@@ -58,7 +58,7 @@ def take_step(
     # It is averaged like the pose, or its steps from rung to rung would move the answer.
     error = state.loss.model_error + gain * (proposal.model_error * size - state.loss.model_error)
     # A thick surface follows a step less, and so leaves more of it to do.
-    shortfall = tuning.STEP_ERROR + seen.equations.thickness / tuning.FILLED
+    shortfall = jnp.hypot(tuning.STEP_ERROR, seen.equations.thickness / tuning.FILLED)
     remaining = gain + (shortfall * gain) ** 2 * surprise
     return state._replace(
         pose=moved(state.pose, motion),

@@ -46,11 +46,13 @@ class _Piece:
     points: Vectors
     middle: Float[np.ndarray, "3"]
     radius: float
+    moment: float  # amid its points' times; `time` is its slot's, and may lie beyond the path's end
 
     @staticmethod
-    def of(body: int, time: float, points: Vectors) -> "_Piece":
+    def of(body: int, time: float, points: Vectors, moment: float = np.nan) -> "_Piece":
         middle = np.median(points := thinned(points, _POINTS), 0)
-        return _Piece(body, time, points, middle, float(np.sqrt(((points - middle) ** 2).sum(1).mean())))
+        radius = float(np.sqrt(((points - middle) ** 2).sum(1).mean()))
+        return _Piece(body, time, points, middle, radius, moment)
 
 
 class _Candidate(NamedTuple):
@@ -81,7 +83,11 @@ def with_loops_closed(
         moves = [np.linalg.norm(_shift(pose, each.source.middle)) for each, pose in found]
         if max(moves, default=0) < _WITHIN_REACH_METRES * metre:
             break
-        model = closed(start, term, list(closures.values()))
+        bent = closed(start, term, list(closures.values()))
+        left = [np.abs(bent.move(each.first) - bent.move(each.second)).max() for each in closures.values()]
+        if np.median(left) > _WITHIN_REACH_METRES * metre:  # they contradict each other
+            break
+        model = bent
     unclosed = [each.source.time for each in _far_from(refuted, {key[:2] for key in closures})]
     return term if model is start else term.guided_by(model.others[-1]), unclosed
 
@@ -95,9 +101,11 @@ def _pieces(sample: Sample, model: Model) -> tuple[list[_Piece], list[Spots]]:
             still.append(spots)
         ticks = spots.times // PIECE_SECONDS
         for tick in np.unique(ticks[np.isfinite(ticks)]).tolist():
-            parts[int(spots.body[0]), (tick + 0.5) * PIECE_SECONDS].append(spots.points[ticks == tick])
+            own = np.c_[spots.points[ticks == tick], spots.times[ticks == tick]]
+            parts[int(spots.body[0]), (tick + 0.5) * PIECE_SECONDS].append(own)
     whole = ((key, np.concatenate(own)) for key, own in sorted(parts.items()))
-    return [_Piece.of(*key, points) for key, points in whole if len(points) >= _FEWEST_POINTS], still
+    large = ((key, own[:, :3].copy(), own[:, 3]) for key, own in whole if len(own) >= _FEWEST_POINTS)
+    return [_Piece.of(*key, points, float(np.median(times))) for key, points, times in large], still
 
 
 def _candidates(sample: Sample, model: Model, metre: float) -> Iterator[_Candidate]:
@@ -205,7 +213,7 @@ def _closure(candidate: _Candidate, pose: Transform, model: Model) -> Closure:
     places = around(candidate.source.middle, candidate.source.radius)
 
     def in_own_frame(piece: _Piece, points: Vectors) -> Spots:
-        spots = Spots(np.full(len(points), piece.body), points, np.full(len(points), piece.time))
+        spots = Spots(np.full(len(points), piece.body), points, np.full(len(points), piece.moment))
         return spots.at(model.move(spots, back=True))
 
     return Closure(in_own_frame(candidate.source, places), in_own_frame(candidate.target, pose.apply(places)))
