@@ -25,7 +25,8 @@ from pcreg.survey.recording.sample import Sample
 from pcreg.transform import Transform
 
 _POINTS, _FEWEST_POINTS = 20_000, 2000  # of a piece
-_WITHIN_REACH_METRES = 1.0  # the cubes close a loop that is open by less
+_BY_CUBES_METRES = 2.0  # the cubes close a loop that is open by less, and bend its path less than pieces do
+_WITHIN_REACH_METRES = 1.0  # a shorter move of a piece needs no confirming
 # How far a path may have drifted, as a share of the way between two pieces. Gravity holds its height, which
 # keeps the like storeys of a building apart.
 _DRIFT, _DRIFT_IN_HEIGHT, _SLACK_METRES, _MOST_DRIFT_METRES = 0.08, 0.005, 1.5, 60.0
@@ -81,7 +82,7 @@ def with_loops_closed(
         found = _confirmed(likely, metre)
         closures |= {each.key: _closure(each, pose, model) for each, pose in found}
         moves = [np.linalg.norm(_shift(pose, each.source.middle)) for each, pose in found]
-        if max(moves, default=0) < _WITHIN_REACH_METRES * metre:
+        if max(moves, default=0) < _BY_CUBES_METRES * metre:
             break
         bent = closed(start, term, list(closures.values()))
         left = [np.abs(bent.move(each.first) - bent.move(each.second)).max() for each in closures.values()]

@@ -145,7 +145,7 @@ def _in_words(model: Model | None) -> str:
     if model is None or (term := navigation_of(model)) is None:
         return "No drift was sought: no recording that may move sees a flat surface twice, or shares one."
     if term.varies:
-        closed = " Loops that were open by over a metre were first closed piece by piece." * bool(term.guide)
+        closed = " Loops that were open by metres were first closed piece by piece." * bool(term.guide)
         return f"The path was corrected by splines with knots {term.step:g} s apart.{closed}"
     if term.values.any():
         return "No drift in time was found, so only the calibration was corrected."
