@@ -46,13 +46,18 @@ def _as_they_call_for(request: Request, whole: tuple[Points, Points], persist: b
         first = yield request.within_capacity()
     answer = (yield from until_found(request, first)) if persist else first
     if answer.match.found and answer.widening > (VERY_WIDE if answer.is_exact else 1):
-        return (yield from _from_there(request, answer))
+        return (yield from _from_there(request, answer, must_hold=answer is not first))
     return answer
 
 
-def _from_there(request: Request, wide: Answer) -> Job[Answer]:
-    """Wide cells may have won only because the start was far off, so narrow ones get a second chance."""
+def _from_there(request: Request, wide: Answer, must_hold: bool) -> Job[Answer]:
+    """Wide cells may have won only because the start was far off, so narrow ones get a second chance.
+
+    A wider search finds more poses that fit by chance, so one of those must hold when it is the start.
+    """
     again = yield request._replace(initial=wide.match.transform).within_capacity()
+    if must_hold and not again.match.found:
+        return again
     if not again.match.found or again.match.status > wide.match.status:
         return wide
     return again._replace(match=again.match.at(again.match.transform, request.initial))
