@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from pcreg.geometry.models import MODELS, nearest_in_model
 from pcreg.geometry.motion import as_motion, as_transform, displacements, propagate, recentre
@@ -100,8 +101,8 @@ def levelled_on(ground: Match, whole: Match, initial: Transform) -> Match:
             ground.at(ground.transform, initial) if ground.status == Status.OK or whole.ambiguous else whole
         )
     about_ground = recentre(ground.centre - whole.centre)
-    information = propagate(about_ground.T, ground.information)
     difference = as_motion(ground.transform @ whole.transform.inverse(), whole.centre)
+    information = propagate(about_ground.T, _bearing_on_height(ground, about_ground @ difference))
     total = information + _without_height(whole)
     filler = propagate(whole.metric, whole.undetermined @ whole.undetermined.T) * total[2, 2]
     keep = np.eye(7) - whole.undetermined @ whole.undetermined.T @ whole.metric
@@ -121,6 +122,15 @@ def levelled_on(ground: Match, whole: Match, initial: Transform) -> Match:
     names = "transform", "cells", "change", "stable_share", "rms_before", "rms_after", "on_device"
     taken = {name: getattr(on_ground, name) for name in names}
     return replace(whole, **taken, covariance=covariance, information=propagate(keep.T, total))
+
+
+def _bearing_on_height(ground: Match, difference: Float[np.ndarray, "7"]) -> Square:
+    """Its information. If it differs from the other surfaces in plan, that must not move the height."""
+    if difference @ _without_height(ground) @ difference < 3 * _GROUND_SIGMAS**2:
+        return ground.information
+    information, vertical = np.zeros((7, 7)), np.ix_(_HEIGHT_AND_TILT, _HEIGHT_AND_TILT)
+    information[vertical] = _inverse(ground.covariance[vertical])
+    return information
 
 
 def _without_height(found: Match) -> Square:

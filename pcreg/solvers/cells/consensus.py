@@ -42,9 +42,9 @@ def find_consensus(
         lambda voters: _vote(voters, frame, directions, metric, rounding), jax.tree.map(padded, blocks, cells)
     )
     by_cells = motions[0].any()
-    return Consensus(
-        jnp.where(by_cells, motions[0], motions[1]), rivals[0] | (rivals[1] & ~by_cells), errors[0]
-    )
+    # Where even the cells fit only loosely, blocks that disagree are more of that misfit, and no rival.
+    has_rival = rivals[0] | (rivals[1] & ~by_cells & (errors[0] < tuning.EXACT))
+    return Consensus(jnp.where(by_cells, motions[0], motions[1]), has_rival, errors[0])
 
 
 def _vote(
