@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from pcreg.runtime import cache, programs
-from pcreg.runtime.programs import kept
+from pcreg.runtime.devices import Engine
+from pcreg.runtime.programs import Kernel, kept
 
 ONES = np.ones(3, np.float32)
 
@@ -127,3 +128,15 @@ print(np.asarray(kept("root", build)(square))[0, 0])
             [sys.executable, "-c", script, run], env=environment, capture_output=True, text=True
         )
         assert done.stdout.split() == expected, done.stderr
+
+
+def test_functions_of_one_name_keep_programs_of_their_own():
+    def adding(module, amount):
+        def add(values):
+            return values + amount
+
+        add.__module__ = module
+        return Kernel(add)
+
+    with Engine.checked("cpu").active():
+        assert [adding(*each)(np.zeros(1))[0] for each in (("one", 1), ("other", 2))] == [1, 2]

@@ -83,7 +83,7 @@ def per_segment(function: Callable[..., Any]) -> Kernel:
 
         return in_rounds(work, count, shape.per_call, shape.per_round)
 
-    kernel.__name__ = function.__name__
+    kernel.__name__, kernel.__module__ = function.__name__, function.__module__
     return Kernel(kernel, static=1, options=_ANY_ORDER)
 
 

@@ -65,7 +65,8 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static: int = 0, options: Any = None) -> None:
         self.jitted = jax.jit(function, static_argnums=range(static), compiler_options=options)
         self.programs: dict[Any, Callable[..., Any]] = {}
-        self._name, self._static, self._loading = function.__name__.strip("_"), static, Lock()
+        # With its module, or two functions of one name would load each other's programs.
+        self._name, self._static, self._loading = f"{function.__module__}.{function.__name__}", static, Lock()
 
     def __call__(self, *arguments: Any) -> Any:
         """Call it with an engine active, and with arrays or NumPy's numbers as the leaves."""
