@@ -26,7 +26,7 @@ from pcreg.status import Status
 from pcreg.transform import Transform, orthonormal
 
 # Points of both clouds. A CPU works in rounds, where padding is free, so it compiles this one size.
-MOST_POINTS = 2**20
+MOST_POINTS = 2**21
 BATCH_CAPACITIES = tuple(2**power for power in range(13, MOST_POINTS.bit_length()))
 _DENSITY_RATIO = 5  # past this, more points in the denser cloud cost time and add nothing
 _NOT_WORTH_THINNING = 2**15  # points
@@ -138,7 +138,7 @@ def prepare(engine: Engine) -> _OneAtATime:
 
 
 def drop_spare_tables() -> None:
-    """For when no more pairs are to come. They take 0.1 GiB for each thread."""
+    """For when no more pairs are to come. They take 0.2 GiB for each thread."""
     for kernel in list(_kernels.values()):
         kernel.spare.clear()
 
