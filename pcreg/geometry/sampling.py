@@ -16,9 +16,8 @@ def thinned(points: Points, count: int) -> Points:
         stride = len(points) / count
         jitter = np.resize(dice(), count) / 256
         points = points.take(((np.arange(count) + jitter) * stride).astype(np.intp), 0, mode="clip")
-    with np.errstate(invalid="ignore"):
-        finite = np.isfinite(points @ np.full(3, 1e-3))
-    return points if finite.all() else points[finite]
+    finite = np.isfinite(points)
+    return points if finite.all() else points[finite.all(1)]
 
 
 @cache

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pcreg.registration.fine import match
 from pcreg.registration.match import Match
 from pcreg.registration.refit import over_the_source
 from pcreg.registration.result import Registration, stack, summarise
+from pcreg.runtime.cores import meanwhile
 from pcreg.runtime.devices import Engine
 from pcreg.status import Status
 from pcreg.transform import Transform
@@ -57,9 +59,11 @@ def register(
             f"source and target must hold equally many clouds, at least one; got {sorted(lengths)}"
         )
     count = max(lengths, default=1)
+    if has_files := any(map(inputs.is_file, [*(sources or [source]), *(targets or [target])])):
+        meanwhile(partial(warm_up, engine))
     sources = [inputs.checked(cloud, "source") for cloud in sources or [source] * count]
     targets = [inputs.checked(cloud, "target") for cloud in targets or [target] * count]
-    has_files, loader = any(map(inputs.is_file, sources + targets)), None
+    loader = None
     if classes is not None and not has_files:
         raise InputError("classes chooses among the points of files, and these clouds are in memory")
     if exclude is not None and not inputs.is_file(exclude):
@@ -68,7 +72,7 @@ def register(
     if has_files or exclude is not None:
         from pcreg.registration.loading import Loader
 
-        loader = Loader(model, checked_classes(classes), exclude, not coarse, lambda: warm_up(engine))
+        loader = Loader(model, checked_classes(classes), exclude, not coarse)
     if coarse:
         from pcreg.registration.coarse import search
 

@@ -9,20 +9,18 @@ from collections import defaultdict
 from collections.abc import Generator, Iterable
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
 import numpy as np
 
+from pcreg.registration.cpu_kernel import prepare, register_one
 from pcreg.registration.kernel import (
     Answer,
     Request,
     as_answer,
     capacity_for,
     origins_of,
-    prepare,
     register_batch,
-    register_one,
     staged,
 )
 from pcreg.runtime.chunks import spans, thread_count
@@ -113,13 +111,10 @@ def _answer(requests: list[Request], size: int, capacity: int, engine: Engine) -
     """The batch is filled up with empty pairs, which end after one pass."""
     points = aligned_empty((size, capacity, 3), engine.dtype)
     origins = [origins_of(request, engine.dtype) for request in requests]
-    settings = list(map(staged, requests, origins, points))
-    filled: Any = [
-        *settings,
-        *[jax.tree.map(lambda values: 0 * values, settings[0])] * (size - len(requests)),
-    ]
+    headings = np.pad(list(map(staged, requests, origins, points)), ((0, size - len(requests)), (0, 0)))
     with engine.active():
-        summaries, detail = engine.launch_and_keep(
-            register_batch, points, jax.tree.map(lambda *each: np.stack(each), *filled)
-        )
-    return [as_answer(request, summaries[k], origins[k], detail, k) for k, request in enumerate(requests)]
+        summaries, detail = engine.launch_and_keep(register_batch, points, headings)
+    return [
+        as_answer(request, summaries[k], origins[k], detail, k, engine.dtype)
+        for k, request in enumerate(requests)
+    ]

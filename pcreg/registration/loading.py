@@ -2,10 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -36,7 +33,6 @@ class Loader:
     classes: tuple[int, ...] | None
     exclude: Any
     source_is_placed: bool  # by its start; if not, the areas say nothing about its points
-    meanwhile: Callable[[], object]  # done beside the reading
     _areas: dict[Any, tuple[io.Areas, Bool[np.ndarray, " areas"]]] = field(default_factory=dict)
 
     def __call__(self, source: Any, target: Any, start: Transform) -> tuple[Surface, Surface]:
@@ -122,8 +118,7 @@ class Loader:
             return Surface(points * [1, 1, description.metres[2] / metres if description.names_unit else 1])
 
         def whole(*clouds: Any) -> list[Any]:
-            tasks = [self.meanwhile, *(partial(self._surface, cloud) for cloud in clouds)]
-            return side_by_side(call, tasks, cores())[1:]
+            return side_by_side(self._surface, clouds, cores())
 
         if is_reference(target, source):
             (moving,) = whole(source)

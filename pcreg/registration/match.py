@@ -1,13 +1,14 @@
 """What one registration found, in the terms that `register` and the network both take."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from pcreg.registration.change import ChangeMap
-from pcreg.solvers.cells.outcome import CAPPED, Detail
+from pcreg.runtime.packing import parts
+from pcreg.solvers.cells.outcome import CAPPED, DETAIL_SHAPES
 from pcreg.status import Status
 from pcreg.transform import Transform
 
@@ -37,14 +38,13 @@ def separation(gaps: Float[np.ndarray, " n"]) -> float:
 class OnDevice(NamedTuple):
     """A registration's cells and regions, where the kernel left them."""
 
-    detail: Detail
+    detail: Float[Any, "*batch numbers"]
     row: int | None  # of the batch
     centre: Float[np.ndarray, "3"]
 
     def fetch(self) -> tuple[SmoothCells, ChangeMap]:
-        cells, regions, size, up = (
-            np.asarray(part if self.row is None else part[self.row], np.float64) for part in self.detail
-        )
+        own = np.array(self.detail if self.row is None else self.detail[self.row], np.float64)
+        cells, regions, size, up = parts(own, DETAIL_SHAPES)
         cells, regions = (rows.T[np.isfinite(rows[-1])] for rows in (cells, regions))
         return (
             SmoothCells(cells[:, :3] + self.centre, cells[:, 3:6], cells[:, 6]),

@@ -68,7 +68,10 @@ def over_the_source(partial: Match, placed: Points) -> Match:
 
     The kernel sees only the overlap, and a tilt about that moves the roofs beside it sideways.
     """
-    rows = displacements(placed - partial.centre).reshape(-1, 7)
+    # Six points with the same mean and spread stand for all, and are too few to wake the threads of BLAS.
+    variances, axes = np.linalg.eigh(np.cov(placed.T, bias=True))
+    arms = (axes * np.sqrt(3 * np.maximum(variances, 0))).T
+    rows = displacements(placed.mean(0) - partial.centre + np.r_[arms, -arms]).reshape(-1, 7)
     free = partial.undetermined
     keep = np.eye(7) - free @ np.linalg.lstsq(rows @ free, rows, None)[0]
     return replace(partial, covariance=propagate(keep, partial.covariance))

@@ -38,6 +38,11 @@ def side_by_side(work: Callable[[Any], Result], items: Sequence[Any], threads: i
     return [results[number] for number in range(len(items))]
 
 
+def meanwhile(work: Callable[[], object]) -> None:
+    """Start work that would be done anyway. Whoever needs it will wait for it, and meet its errors."""
+    _pool(os.getpid()).submit(work)
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Kept, as starting a thread takes as long as reading 100,000 pairs. A forked process needs its own."""

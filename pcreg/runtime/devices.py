@@ -19,19 +19,13 @@ ALIGNMENT = 64  # bytes; JAX copies a NumPy array that starts anywhere else
 # For kernels that pcreg's own threads call side by side. XLA's threads would only wait for each other.
 ONE_THREAD: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # XLA refuses an option that it has dropped, so these are given only to the versions known to have them.
-if jax.__version_info__ <= (0, 12, 1):
+IS_KNOWN_XLA = jax.__version_info__ <= (0, 12, 1)
+if IS_KNOWN_XLA:
     ONE_THREAD["xla_cpu_prefer_vector_width"] = 512
     ONE_THREAD["xla_cpu_parallel_codegen_split_count"] = 2 * cores()  # each part costs a copy of the whole
 OLDER_EMITTER = dict(ONE_THREAD)
 if jax.__version_info__ <= (0, 10, 2):
     OLDER_EMITTER["xla_cpu_use_fusion_emitters"] = False  # the older emitter vectorises a reduction
-# For the registration. Left to itself, XLA drops the barriers of `computed_once` before it fuses, spends
-# two fifths of its compilation on loops that it cannot improve, and gives short sums to a slow library.
-_NEEDLESS_PASSES = "cse_barrier_expander", "while-loop-invariant-code-motion", "simplify-while-loops"
-LONG_PROGRAM = OLDER_EMITTER | {
-    "xla_disable_hlo_passes": ",".join([ONE_THREAD["xla_disable_hlo_passes"], *_NEEDLESS_PASSES]),
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import os
 import pickle
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
-from operator import call
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache, partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -17,12 +17,21 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from pcreg.runtime import cache as store
-from pcreg.runtime.cores import cores, side_by_side
+from pcreg.runtime.cores import cores
 from pcreg.runtime.garbage import uncollected
 from pcreg.version import __version__
 
 # All the code that a program may be traced from.
-TRACED = ("fitting", "geometry", "registration/kernel.py", "runtime", "solvers", "status.py", "transform.py")
+TRACED = (
+    "fitting",
+    "geometry",
+    "registration/kernel.py",
+    "registration/cpu_kernel.py",
+    "runtime",
+    "solvers",
+    "status.py",
+    "transform.py",
+)
 _SETTINGS = (  # of JAX, that change what it compiles
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
@@ -34,29 +43,54 @@ _SETTINGS = (  # of JAX, that change what it compiles
 _PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part", "isa")  # of /proc/cpuinfo
 
 
-def kept(name: str, build: Callable[[], jax.stages.Compiled], key: object = ()) -> Callable[..., Any]:
+Build = Callable[[], jax.stages.Compiled]
+
+
+def kept(name: str, build: Build, key: object = ()) -> Any:
     """What `build` compiles for the default device: from the disk if it is there, or else built and stored.
 
     `repr(key)` must hold whatever tells this program from others of its name, such as shapes and types.
     Each call loads anew, so hold on to the result. Only a CPU's programs are kept.
     """
+    device, path = _place(name, key)
+    return (_loaded(path, device) or _stored(path, [_built(build, path)]))[0]
+
+
+def kept_together(name: str, builds: Callable[[], Iterator[Build]], key: object) -> list[Any]:
+    """Like `kept`. Each build starts once it is yielded, in a thread that has none of JAX's settings."""
+    device, path = _place(name, key)
+    if programs := _loaded(path, device):
+        return programs
+    with uncollected(), ThreadPoolExecutor(thread_name_prefix="pcreg") as threads:
+        building = [threads.submit(_built, build, path) for build in builds()]
+        return _stored(path, [each.result() for each in building])
+
+
+def _place(name: str, key: object) -> tuple[Any, Path | None]:
     device = _default_device()
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
-    folder = _folder() if device.platform == "cpu" else None
-    build = uncollected()(build)
-    if folder is None:
-        return build()
+    if device.platform != "cpu" or (folder := _folder()) is None:
+        return device, None
     settings = [jax.config.values.get(setting) for setting in _SETTINGS]
     identity = repr((key, device.id, settings, os.environ.get("XLA_FLAGS"), _maker()))
-    path = folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
-    if stored := store.read_entry(path):
-        with suppress(Exception):  # pickle, JAX and XLA each have their own
-            return _loaded(stored, device)
-    with _past_the_cache_of_jax():
+    return device, folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+
+
+def _built(build: Build, path: Path | None) -> tuple[jax.stages.Compiled, object]:
+    """With its serialised form, if it has one and a place for it."""
+    with uncollected(), _past_the_cache_of_jax() if path else nullcontext():
         program = build()
     with suppress(Exception):
-        store.write_entry(path, pickle.dumps(serialize_executable.serialize(program)))
-    return program
+        return program, path and serialize_executable.serialize(program)
+    return program, None
+
+
+def _stored(path: Path | None, built: list[tuple[jax.stages.Compiled, object]]) -> list[Any]:
+    programs, forms = zip(*built, strict=True)
+    if path and all(forms):
+        with suppress(Exception):
+            store.write_entry(path, pickle.dumps(forms))
+    return list(programs)
 
 
 class Kernel:
@@ -101,15 +135,22 @@ def _folder() -> Path | None:
     return store.programs_folder(chosen if chosen and "://" not in chosen else None)
 
 
-def _loaded(stored: bytes, device: Any) -> jax.stages.Compiled:
-    def load() -> jax.stages.Compiled:
-        serialised, arguments, results = pickle.loads(stored)
-        return serialize_executable.deserialize_and_load(
-            serialised, arguments, results, device.client, [device]
+def _loaded(path: Path | None, device: Any) -> list[Any]:
+    """None at all, unless the entry is there and whole."""
+    if not (path and (stored := store.read_entry(path))):
+        return []
+    with suppress(Exception), uncollected():  # pickle, JAX and XLA each have their own
+        load = partial(
+            serialize_executable.deserialize_and_load, backend=device.client, execution_devices=[device]
         )
-
-    with uncollected():
-        return side_by_side(call, [load, _bind_lapack] if b"lapack_" in stored else [load], cores())[0]
+        tasks: list[Any] = [partial(load, *form) for form in pickle.loads(stored)]
+        # They have threads of their own, as the usual ones may be reading the points.
+        with ThreadPoolExecutor(thread_name_prefix="pcreg") as threads:
+            loading = [threads.submit(task) for task in tasks]
+            if b"lapack_" in stored:
+                _bind_lapack()
+            return [each.result() for each in loading]
+    return []
 
 
 def _bind_lapack() -> None:

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from pcreg.registration.cpu_kernel import register_one
 from pcreg.registration.driver import Job, run, takes_batches
-from pcreg.registration.kernel import Request, register_one
+from pcreg.registration.kernel import Request
 from pcreg.registration.match import Match
 from pcreg.runtime.chunks import run_each, thread_count
 from pcreg.runtime.cores import side_by_side

@@ -12,7 +12,7 @@ import pcreg
 from pcreg import Status
 from pcreg.demo import simulate
 from pcreg.demo.simulate import moved, true_error
-from pcreg.registration import driver, kernel
+from pcreg.registration import cpu_kernel, driver, kernel
 from pcreg.runtime.devices import Engine
 
 ROUNDING = 1e-3  # metres; cells are summed in float32, in an order that depends on the program
@@ -85,14 +85,14 @@ def test_every_batch_size_of_a_gpu_gives_each_pair_its_own_answer(pairs, monkeyp
     def each_in_turn(points, headings):
         sizes.append(len(points))
         results = []
-        for own, whole, real in zip(points, *headings, strict=True):
-            if (key := (whole.tobytes(), own[: whole[0]].tobytes())) not in known:
+        for own, heading in zip(points, headings, strict=True):
+            if (key := (heading.tobytes(), own[: int(heading[0])].tobytes())) not in known:
 
-                def stage(room, own=own, heading=(whole, real)):
+                def stage(room, own=own, heading=heading):
                     room[: len(own)] = own
                     return heading
 
-                known[key] = kernel.prepare(Engine.checked("cpu"))(stage)
+                known[key] = np.split(cpu_kernel.prepare(Engine.checked("cpu"))(stage), [kernel.SUMMARY_SIZE])
             results.append(known[key])
         return jax.tree.map(lambda *each: np.stack(each), *results)
 
@@ -113,13 +113,9 @@ def test_a_batch_stays_within_the_devices_memory():
 
 def test_the_largest_batch_lowers_for_cuda_in_full_precision():
     size = driver.BATCH_SIZES[-1]
-    shapes = [((size, 8192, 3), np.float32), ((size, 6), np.int32), ((size, 3, 6), np.float32)]
-    points, *settings = (jax.ShapeDtypeStruct(*each) for each in shapes)
+    given = jax.ShapeDtypeStruct((size, 8192, 3), np.float32), jax.ShapeDtypeStruct((size, 24), np.float64)
     with jax.enable_x64(True):
-        program = jax.export.export(kernel.register_batch, platforms=["cuda"])(
-            points, tuple(settings)
-        ).mlir_module()
-    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-    assert not re.search(r"callback|tf32|x(bf16|f16)>", program)
-    assert products
-    assert all("HIGHEST" in line for line in products)
+        program = jax.export.export(kernel.register_batch, platforms=["cuda"])(*given).mlir_module()
+    assert "stablehlo.scatter" in program
+    # A GPU might multiply matrices in TF32, and a call to the host would stall the batch.
+    assert not re.search(r"dot_general|custom_call|x(bf16|f16)>", program)

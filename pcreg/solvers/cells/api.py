@@ -10,11 +10,11 @@ from pcreg.errors import InputError
 from pcreg.geometry.algebra import Scalar
 from pcreg.geometry.motion import parameter_covariance
 from pcreg.solvers.cells import tuning
+from pcreg.solvers.cells.attempt import solve_pair
 from pcreg.solvers.cells.frame import Pair, Settings
-from pcreg.solvers.cells.outcome import Summary, solve_pair
+from pcreg.solvers.cells.outcome import Summary
 from pcreg.solvers.cells.rounds import POINTS_PER_ROUND, Shape, blank, numbers
-from pcreg.solvers.cells.state import Tables
-from pcreg.solvers.cells.verdict import LOST
+from pcreg.solvers.cells.verdict import LOST, Verdict
 from pcreg.solvers.underived import refusing_derivatives
 from pcreg.status import Status
 from pcreg.transform import Transform
@@ -50,10 +50,10 @@ def register(
     starts, stations = jnp.asarray([0, len(clouds[0])], jnp.int32), jnp.full((2, 3), jnp.nan, dtype)
     shape = Shape(-(-len(points) // POINTS_PER_ROUND) * POINTS_PER_ROUND, False, dtype)
     settings = Settings(jnp.int32(False), jnp.int32(tuning.GRID_POINTS), jnp.int32(True), jnp.int32(0))
-    found = _until_found(Pair(points, starts, counts, start, stations, settings), shape)
+    verdict, found = _until_found(Pair(points, starts, counts, start, stations, settings), shape)
 
     fewest = jnp.minimum(*(jnp.count_nonzero(each) for each in finite))
-    status = jnp.where(jnp.isfinite(start).all(), found.status, Status.NOT_FINITE.value)
+    status = jnp.where(jnp.isfinite(start).all(), verdict.status, Status.NOT_FINITE.value)
     status = jnp.where(fewest < tuning.FEWEST_POINTS, Status.TOO_FEW_POINTS.value, status)
     failure = jnp.where(status <= Status.PARTIAL.value, 0, jnp.nan).astype(dtype)
     scale = jnp.sqrt((found.matrix[:, :3] ** 2).sum() / 3) + failure
@@ -62,16 +62,14 @@ def register(
     return CloudSolution(transform, status, covariance, found.stable_share + failure)
 
 
-def _until_found(pair: Pair, shape: Shape) -> Summary:
-    @jax.jit
-    def solve(attempt: Scalar) -> Summary:
-        settings = pair.settings._replace(attempt=attempt)
-        return solve_pair(pair._replace(settings=settings), Tables.empty(shape), shape)[0]
+def _until_found(pair: Pair, shape: Shape) -> tuple[Verdict, Summary]:
+    def solve(attempt: Scalar) -> tuple[Verdict, Summary]:
+        return solve_pair(pair._replace(settings=pair.settings._replace(attempt=attempt)), shape)[:2]
 
-    def is_unsolved(carry: tuple[Scalar, Summary]) -> Bool[Array, ""]:
-        attempt, found = carry
-        is_lost = jnp.isin(found.status, jnp.asarray([status.value for status in LOST]))
+    def is_unsolved(carry: tuple[Scalar, tuple[Verdict, Summary]]) -> Bool[Array, ""]:
+        attempt, (verdict, _) = carry
+        is_lost = jnp.isin(verdict.status, jnp.asarray([status.value for status in LOST]))
         return (attempt == 0) | (is_lost & (attempt < len(tuning.ATTEMPTS)))
 
-    first = jnp.int32(0), blank(solve.eval_shape(jnp.int32(0)))
+    first = jnp.int32(0), blank(solve_pair.eval_shape(pair, shape)[:2])
     return jax.lax.while_loop(is_unsolved, lambda carry: (carry[0] + 1, solve(carry[0])), first)[1]

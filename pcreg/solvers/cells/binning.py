@@ -1,42 +1,39 @@
 """Bin both clouds on one grid, and sum the moments of the cells that they share.
 
-No neighbour is searched for and nothing is sorted, because XLA does both slowly on a CPU. A cell is
-known by its last point, its owner. Where two cells collide in the hash table, one is left out.
+No neighbour is searched for and nothing is sorted, because XLA does both slowly on a CPU.
 """
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from pcreg.geometry.algebra import Scalar, Vector, as_columns
+from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.solvers.cells import tuning
+from pcreg.solvers.cells.claims import EVEN, INDEX, Claims, counts_in, lasts_in
 from pcreg.solvers.cells.frame import Frame, Pair, Pose
 from pcreg.solvers.cells.rounds import (
     IN_BOUNDS,
+    IN_CELL,
+    ROW,
     Shape,
-    add_at,
+    columns_of,
     computed_once,
+    entry,
     jitter,
-    max_at,
     numbers,
     read,
     take,
     write,
 )
 
-# Offsets within a cell need no more digits, and these take half the memory and time.
-IN_CELL = jnp.float32
 MOMENTS = 10  # the count, three sums and six products
-# Multiples of these two fill the unit square more evenly than those of any others.
-_EVEN = 0.7548776662, 0.5698402910
-_BUCKETS_PER_POINT = 3  # at most; a few cells in a hundred then collide
+# Of 1, x, y and z, the two factors of each moment.
+_FACTORS = np.pad(np.eye(4, dtype=IN_CELL)[:, np.triu_indices(4)], ((0, 0), (0, 0), (0, ROW - MOMENTS)))
 _FARTHEST = 2.0**29  # cells from the origin
-
-Gate = Callable[[Int[Array, " n"], Vector], Bool[Array, " n"]]  # of points' slots, and places in their cells
 
 
 class Grid(NamedTuple):
@@ -50,7 +47,7 @@ class Grid(NamedTuple):
     @staticmethod
     def of(size: Scalar, number: Scalar) -> "Grid":
         k = number.astype(size.dtype)
-        heading, phase = 0.4 + 0.6 * k, jnp.asarray([0.382, *_EVEN], size.dtype) * (k + 1)
+        heading, phase = 0.4 + 0.6 * k, jnp.asarray([0.382, *EVEN], size.dtype) * (k + 1)
         return Grid(size, jnp.cos(heading), jnp.sin(heading), phase - jnp.floor(phase))
 
     def maps(self, to_frame: Float[Array, "2 3 4"]) -> Float[Array, "2 3 4"]:
@@ -72,176 +69,171 @@ class Grid(NamedTuple):
 class Sample(NamedTuple):
     """An even share of each cloud, numbered with the source's points first, and where they go."""
 
-    pair: Pair
-    origins: Float[Array, "2 3"]
-    taken: Int[Array, "2"]
+    points: Float[Array, "n 3"]
+    rows: Int[Array, "2 3"]  # of each cloud: its first point's number, and its first and last rows
+    strides: Float[Array, "2"]
     maps: Float[Array, "2 3 4"]
+    count: Scalar
+
+    @staticmethod
+    def of(pair: Pair, frame: Frame, taken: Int[Array, "2"], maps: Float[Array, "2 3 4"]) -> "Sample":
+        """`maps` take each cloud's points less its origin."""
+        shifts = (maps[..., :3] * frame.origins[:, None]).sum(-1, keepdims=True)
+        maps -= jnp.pad(shifts, ((0, 0), (0, 0), (3, 0)))
+        rows = jnp.stack(
+            [taken[0] * numbers(2), pair.starts, pair.starts + jnp.maximum(pair.counts - 1, 0)], 1
+        )
+        strides = pair.counts.astype(jnp.float32) / jnp.maximum(taken, 1).astype(jnp.float32)
+        return Sample(pair.points, *computed_once((rows, strides, maps, taken[0] + taken[1])))
 
     @staticmethod
     def on_grid(pair: Pair, frame: Frame, taken: Int[Array, "2"], pose: Pose, grid: Grid) -> "Sample":
-        return Sample(pair, frame.origins, taken, computed_once(grid.maps(frame.maps(pose))))
+        return Sample.of(pair, frame, taken, computed_once(grid.maps(frame.maps(pose))))
 
-    @property
-    def count(self) -> Scalar:
-        return self.taken[0] + self.taken[1]
+    def is_target(self, number: Int[Array, " n"]) -> Bool[Array, " n"]:
+        return number >= self.rows[1, 0]
 
-    def at(self, number: Int[Array, " n"]) -> tuple[Vector, Bool[Array, " n"], Bool[Array, " n"]]:
-        """The points, whether each is the target's, and whether it is there at all."""
-        is_target, dtype = number >= self.taken[0], self.maps.dtype
+    def at(self, number: Int[Array, " n"]) -> tuple[Vector, Bool[Array, " n"]]:
+        """The points, and whether each is there at all."""
+        is_target = self.is_target(number)
 
         def own(values: Array) -> Array:
-            return jnp.where(is_target, values[1], values[0])
+            beside = jnp.broadcast_to(is_target, (*values.shape[1:], len(number)))
+            return jnp.where(beside, values[1][..., None], values[0][..., None])
 
-        counts, taken = self.pair.counts, jnp.maximum(self.taken, 1)
-        place = (number - jnp.where(is_target, self.taken[0], 0)).astype(jnp.float32)
-        place += jitter(number, jnp.float32) * own((taken < counts).astype(jnp.float32))
-        row = (place * own(counts.astype(jnp.float32) / taken.astype(jnp.float32))).astype(jnp.int32)
-        row = computed_once(own(self.pair.starts) + jnp.clip(row, 0, own(jnp.maximum(counts - 1, 0))))
-        p = Vector.of(computed_once(take(self.pair.points, row))) - Vector(*map(own, self.origins.T))
-        rows = ([own(self.maps[:, i, j]) for j in range(4)] for i in range(3))
-        q = computed_once(Vector(*(Vector(*row[:3]).dot(p) + row[3] for row in rows)))
-        near = jnp.abs(q.x) + jnp.abs(q.y) + jnp.abs(q.z) < jnp.asarray(_FARTHEST, dtype)
-        return q, is_target, near & (number < self.count)
+        (first, lowest, highest), stride = (own(each) for each in self.rows.T), own(self.strides)
+        place = (number - first).astype(jnp.float32) + jnp.where(stride > 1, jitter(number, jnp.float32), 0)
+        row = computed_once(jnp.clip(lowest + (place * stride).astype(jnp.int32), lowest, highest))
+        p = computed_once(take(self.points, row.astype(INDEX)))
+        q = own(self.maps[..., 3]) + sum(own(self.maps[..., axis]) * p[None, :, axis] for axis in range(3))
+        x, y, z = computed_once(q)
+        near = jnp.abs(x) + jnp.abs(y) + jnp.abs(z) < _FARTHEST
+        return Vector(x, y, z), near & (number < self.count)
 
 
 class Bins(NamedTuple):
     """Tables that serve every pass. Each clears only the part that it uses."""
 
-    claims: Int[Array, " buckets"]  # the last point in each bucket
-    buckets: Int[Array, " points"]
-    keys: Int[Array, " points"]  # a second hash of each point's cell
-    insides: tuple[Float[Array, " points"], ...]  # each point's offset from its cell's centre, by axis
-    owners: Int[Array, " points"]  # of each point's cell; `points` if it has none
-    counts: Int[Array, " twice_points"]  # of each cloud in turn, by owner
-    slots: Int[Array, " points_and_one"]  # by owner; `slots` if its cell is not shared
-    slot_owners: Int[Array, " slots_and_one"]
-    moments: Float[Array, "twice_slots 10"]  # of each cloud in turn, about the cell's centre
-    planes: Float[Array, "slots_and_one 4"]  # for trimming
+    claims: Claims
+    insides: Vector  # each point's offset from its cell's centre
+    slots: UInt32[Array, " cells"]  # by cell; `slots` if it is not shared
+    slot_points: Int[Array, " slots_and_one"]  # one that lies in each
 
     @staticmethod
     def empty(shape: Shape, arrays: ModuleType) -> "Bins":
-        n, slots = shape.points, shape.slots
         return Bins(
-            claims=arrays.zeros(_BUCKETS_PER_POINT * n + 1, jnp.int32),
-            buckets=arrays.zeros(n, jnp.int32),
-            keys=arrays.zeros(n, jnp.int32),
-            insides=tuple(arrays.zeros(n, IN_CELL) for _ in range(3)),
-            owners=arrays.zeros(n, jnp.int32),
-            counts=arrays.zeros(2 * n + 2, jnp.int32),
-            slots=arrays.full(n + 1, slots, jnp.int32),
-            slot_owners=arrays.zeros(slots + 1, jnp.int32),
-            moments=arrays.zeros((2 * slots + 2, MOMENTS), IN_CELL),
-            planes=arrays.zeros((slots + 1, 4), IN_CELL),
+            Claims.empty(shape, arrays),
+            Vector(*(arrays.zeros(shape.points, IN_CELL) for _ in range(3))),
+            arrays.zeros(shape.points + shape.point_step, INDEX),
+            arrays.zeros(shape.slots + 1, jnp.int32),
         )
 
 
 def bin_points(sample: Sample, bins: Bins, shape: Shape) -> tuple[Bins, Scalar]:
     """The tables for this sample, and the number of shared cells."""
-    bins = _find_owners(sample, bins, shape)
-    bins, cells = _number_shared_cells(sample, bins, shape)
-    return sum_moments(sample, bins, cells, shape), cells
-
-
-def _find_owners(sample: Sample, bins: Bins, shape: Shape) -> Bins:
-    step, nowhere = shape.point_step, len(bins.claims) - 1
-    # The largest power of two that fits, so that the answer does not depend on the padding.
-    size = jnp.int32(1) << (31 - jax.lax.clz(_BUCKETS_PER_POINT * jnp.maximum(sample.count, 1)))
-    strides = [(size.astype(jnp.float32) * share).astype(jnp.int32) | 1 for share in _EVEN]
-
-    def clear(claims: Array, first: Scalar) -> Array:
-        return write(claims, jnp.zeros(_BUCKETS_PER_POINT * step, jnp.int32), _BUCKETS_PER_POINT * first)
-
-    def claim(bins: Bins, first: Scalar) -> Bins:
-        number = first + numbers(step)
-        points, _, present = sample.at(number)
-        inside, corner = _locate(points)
-        i, j, k = (value.astype(jnp.int32) for value in corner)
-        bucket = computed_once(
-            jnp.where(present, (i + strides[0] * j + strides[1] * k) & (size - 1), nowhere)
-        )
-        return bins._replace(
-            claims=max_at(bins.claims, bucket, number),
-            buckets=write(bins.buckets, bucket, first),
-            keys=write(bins.keys, i + (j << 10) + (k << 20), first),
-            insides=tuple(
-                write(table, axis.astype(IN_CELL), first)
-                for table, axis in zip(bins.insides, inside, strict=True)
-            ),
-            counts=write(bins.counts, jnp.zeros(2 * step, jnp.int32), 2 * first),
-        )
-
-    def count(bins: Bins, first: Scalar) -> Bins:
-        bucket, is_target = read(bins.buckets, first, step), first + numbers(step) >= sample.taken[0]
-        owner = take(bins.claims, bucket)
-        same = (bucket != nowhere) & (take(bins.keys, owner) == read(bins.keys, first, step))
-        owner = computed_once(jnp.where(same, owner, shape.points))
-        return bins._replace(
-            owners=write(bins.owners, owner, first),
-            counts=add_at(bins.counts, 2 * owner + is_target.astype(jnp.int32), 1),
-        )
-
-    bins = bins._replace(claims=shape.over_points(clear, bins.claims, sample.count))
-    return shape.over_points(count, shape.over_points(claim, bins, sample.count), sample.count)
-
-
-def _number_shared_cells(sample: Sample, bins: Bins, shape: Shape) -> tuple[Bins, Scalar]:
     step = shape.point_step
 
-    def number(carry: tuple[Bins, Scalar], first: Scalar) -> tuple[Bins, Scalar]:
-        bins, so_far = carry
-        counts = read(bins.counts, 2 * first, 2 * step).reshape(-1, 2)
-        shared = computed_once(
-            (jnp.minimum(counts[:, 0], counts[:, 1]) >= tuning.FEWEST_IN_CELL).astype(jnp.int32)
+    def claim(tables: tuple[Claims, Vector], first: Scalar) -> tuple[Claims, Vector]:
+        number = first + numbers(step)
+        points, present = sample.at(number)
+        inside, corner = _locate(points)
+        corner = Vector(*(axis.astype(jnp.int32) for axis in corner))
+        claims = tables[0].with_points(
+            first, corner, present, jnp.stack([sample.rows[1, 0], sample.count]), shape
         )
+        return claims, jax.tree.map(lambda table, axis: write(table, axis, first), tables[1], inside)
+
+    claims, insides = shape.over_points(
+        claim, (bins.claims.cleared(sample.count, shape), bins.insides), sample.count
+    )
+    slots, slot_points, shared = _number_shared_cells(claims, bins.slots, bins.slot_points, shape)
+    return Bins(claims, insides, slots, slot_points), jnp.minimum(shared, shape.slots)
+
+
+def _number_shared_cells(
+    claims: Claims, slots: Array, slot_points: Array, shape: Shape
+) -> tuple[Array, Array, Scalar]:
+    step, cells = shape.point_step, claims.cells.astype(jnp.int32)
+
+    def number(carry: tuple[Array, Array, Scalar], first: Scalar) -> tuple[Array, Array, Scalar]:
+        slots, slot_points, so_far = carry
+        cell = first + numbers(step)
+        tallies = read(claims.tallies, 2 * first, 2 * step).reshape(-1, 2)
+        counts = counts_in(tallies)
+        shared = (
+            (jnp.minimum(counts[:, 0], counts[:, 1]) >= tuning.FEWEST_IN_CELL) & (cell > 0) & (cell <= cells)
+        )
+        shared = computed_once(shared.astype(jnp.int32))
         up_to = so_far + _running_count(shared)
-        slot = computed_once(jnp.where(shared > 0, jnp.minimum(up_to - 1, shape.slots), shape.slots))
-        owners = bins.slot_owners.at[slot].set(
-            first + numbers(step), mode=IN_BOUNDS, wrap_negative_indices=False
+        slot = jnp.where(shared > 0, jnp.minimum(up_to - 1, shape.slots), shape.slots)
+        slot = computed_once(slot.astype(INDEX))
+        slot_points = slot_points.at[slot].set(
+            lasts_in(tallies[:, 1]), mode=IN_BOUNDS, wrap_negative_indices=False
         )
-        return bins._replace(slots=write(bins.slots, slot, first), slot_owners=owners), up_to[-1]
+        return write(slots, slot, first), slot_points, up_to[-1]
 
-    bins, cells = shape.over_points(number, (bins, jnp.int32(0)), sample.count)
-    return bins, jnp.minimum(cells, shape.slots)
+    return shape.over_points(number, (slots, slot_points, jnp.int32(0)), cells + 1)
 
 
-def sum_moments(sample: Sample, bins: Bins, cells: Scalar, shape: Shape, is_kept: Gate | None = None) -> Bins:
-    step, blank = shape.point_step, jnp.zeros((2 * shape.cell_step, MOMENTS), bins.moments.dtype)
+def sum_moments(
+    sample: Sample,
+    bins: Bins,
+    count: Scalar,
+    moments: Array,
+    gates: Array,
+    trims: Bool[Array, ""],
+    shape: Shape,
+) -> Float[Array, "twice_slots 16"]:
+    """Of each cloud in turn, about the cell's centre. If it `trims`, of the points that pass the gates."""
+    step, blank = shape.point_step, jnp.zeros((2 * shape.cell_step, ROW), IN_CELL)
 
     def add(moments: Array, first: Scalar) -> Array:
-        slot = take(bins.slots, read(bins.owners, first, step))
-        inside = Vector(*(read(axis, first, step) for axis in bins.insides))
-        slot = slot if is_kept is None else jnp.where(is_kept(slot, inside), slot, shape.slots)
-        is_target = first + numbers(step) >= sample.taken[0]
-        terms = as_columns([jnp.ones_like(inside.x), *inside, *inside.outer(inside).upper()])
-        return add_at(moments, computed_once(2 * slot + is_target.astype(jnp.int32)), terms)
+        place = read(bins.claims.places, first, step)
+        slot = computed_once(take(bins.slots, place >> 1))
 
-    moments = shape.over_cells(lambda moments, first: write(moments, blank, 2 * first), bins.moments, cells)
-    return bins._replace(moments=shape.over_points(add, moments, sample.count))
+        def trimmed() -> Array:
+            inside = Vector(*(read(axis, first, step) for axis in bins.insides))
+            *normal, offset = columns_of(gates, slot)
+            return jnp.where(jnp.abs(Vector(*normal).dot(inside) - offset) < 1, slot, shape.slots)
+
+        row = 2 * jax.lax.cond(trims, trimmed, lambda: slot) + (place & 1)
+        return shape.add_rows(
+            moments, row, lambda k: _terms([entry(axis, first.astype(INDEX) + k) for axis in bins.insides])
+        )
+
+    moments = shape.over_cells(lambda moments, first: write(moments, blank, 2 * first), moments, count)
+    return shape.over_points(add, moments, sample.count)
+
+
+def _terms(inside: list[Scalar]) -> Float[Array, "16"]:
+    left, right = (
+        factors[0] + sum(axis * each for axis, each in zip(inside, factors[1:], strict=True))
+        for factors in _FACTORS.transpose(1, 0, 2)
+    )
+    return left * right
 
 
 def cell_centres(sample: Sample, bins: Bins, first: Scalar, count: int) -> Vector:
     """On the grid, for so many slots."""
-    owners = sample.at(read(bins.slot_owners, first, count))[0]
-    return Vector(*(axis.astype(IN_CELL) for axis in owners - _locate(owners)[0]))
+    points = sample.at(read(bins.slot_points, first, count))[0]
+    return computed_once(Vector(*(axis.astype(IN_CELL) for axis in points)) - _locate(points)[0])
 
 
-def companions(
-    sample: Sample, bins: Bins, number: Int[Array, " n"]
-) -> tuple[Scalar, Scalar, Bool[Array, " n"]]:
+def companions(bins: Bins, number: Int[Array, " n"]) -> tuple[Scalar, Scalar, Bool[Array, " n"]]:
     """How many points of its own cloud, and of the other, lie in each point's cell, if it has one."""
-    owner, is_target = take(bins.owners, number), (number >= sample.taken[0]).astype(jnp.int32)
-    own, other = (take(bins.counts, 2 * owner + side) for side in (is_target, 1 - is_target))
-    return own.astype(sample.maps.dtype), other.astype(sample.maps.dtype), owner < len(bins.owners)
+    place = computed_once(take(bins.claims.places, number))
+    own, other = (counts_in(take(bins.claims.tallies, each)).astype(IN_CELL) for each in (place, place ^ 1))
+    return own, other, place > 1
 
 
 def _locate(p: Vector) -> tuple[Vector, Vector]:
     """Each point's offset from its cell's centre, and the cell's corner."""
     x, y = jnp.floor(p.x), jnp.floor(p.y)
     # Each column has its own floor levels, so that level ground is not split in all of them at once.
-    stagger = x * _EVEN[0] + y * _EVEN[1]
+    stagger = x * EVEN[0] + y * EVEN[1]
     raised = computed_once(p.z + (stagger - jnp.floor(stagger)))
     z = jnp.floor(raised)
-    return Vector(p.x - x - 0.5, p.y - y - 0.5, raised - z - 0.5), Vector(x, y, z)
+    return Vector(*((axis - 0.5).astype(IN_CELL) for axis in (p.x - x, p.y - y, raised - z))), Vector(x, y, z)
 
 
 def _running_count(flags: Int[Array, " n"]) -> Int[Array, " n"]:

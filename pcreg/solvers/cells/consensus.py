@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float
 
 from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.directions import Directions, Square
 from pcreg.solvers.cells.frame import Frame
+from pcreg.solvers.cells.rounds import combined, computed_once, row_products, small_product
+from pcreg.solvers.cells.squares import Square, whitener
 from pcreg.solvers.cells.weights import Observations, cauchy, model_error
-from pcreg.transform import product
 
 
 class Consensus(NamedTuple):
@@ -30,7 +30,7 @@ Voters = tuple[Observations, Vector]
 
 
 def find_consensus(
-    cells: Voters, blocks: Voters, frame: Frame, directions: Directions, metric: Square, rounding: Scalar
+    cells: Voters, blocks: Voters, frame: Frame, basis: Square, metric: Square, rounding: Scalar
 ) -> Consensus:
     """Cells vote first. Blocks can show a movement that is lost in a cell's noise, as under forest."""
 
@@ -39,7 +39,7 @@ def find_consensus(
         return jnp.stack([many, jnp.pad(few, spare)])
 
     motions, rivals, errors = jax.lax.map(
-        lambda voters: _vote(voters, frame, directions, metric, rounding), jax.tree.map(padded, blocks, cells)
+        lambda voters: _vote(voters, frame, basis, metric, rounding), jax.tree.map(padded, blocks, cells)
     )
     by_cells = motions[0].any()
     # Where even the cells fit only loosely, blocks that disagree are more of that misfit, and no rival.
@@ -47,30 +47,32 @@ def find_consensus(
     return Consensus(jnp.where(by_cells, motions[0], motions[1]), has_rival, errors[0])
 
 
-def _vote(
-    voters: Voters, frame: Frame, directions: Directions, metric: Square, rounding: Scalar
-) -> Consensus:
+def _vote(voters: Voters, frame: Frame, basis: Square, metric: Square, rounding: Scalar) -> Consensus:
     observed, position = voters
     observed = observed._replace(variance=observed.variance + 1e-12)
-    basis, dtype = directions.determined, metric.dtype
-    rows = product(basis.T, observed.rows)
-    products = (rows[:, None] * jnp.concatenate([rows, observed.residual[None]])[None]).reshape(56, -1).T
+    dtype = metric.dtype
+    rows = combined(basis.T, observed.rows)
+    products = (rows[:, None] * jnp.concatenate([rows, observed.residual[None]])[None]).reshape(56, -1)
     # What a seed's ground leaves free stays where it is.
-    damping = product(product(basis.T, metric), basis) / (
+    damping = small_product(small_product(basis.T, metric), basis) / (
         tuning.LONGEST_STEP / tuning.SIGNIFICANT
     ) ** 2 + 1e-9 * jnp.eye(7, dtype=dtype)
-    windows = _windows(position, frame)
+    windows, products = computed_once((_windows(position, frame), products))
 
-    def agreement(motions: Float[Array, "seeds 7"], scale: Scalar) -> Float[Array, "seeds n"]:
+    def agreement(moves: Float[Array, "seeds n"], scale: Scalar) -> Float[Array, "seeds n"]:
         variance = observed.variance + scale**2
-        return cauchy(observed.residual[None] - product(motions, rows), variance[None]) ** 2
+        return cauchy(observed.residual[None] - moves, variance[None]) ** 2
 
     def refit(motions: Array, stage: tuple[Scalar, Scalar]) -> tuple[Array, None]:
         scale, is_local = stage
-        weights = agreement(motions, scale) * (observed.quality / (observed.variance + scale**2))[None]
-        sums = product(weights * jnp.where(is_local, windows, 1), products).reshape(-1, 7, 8)
-        lower = jnp.linalg.cholesky(sums[..., :7] + damping[None])
-        return jnp.nan_to_num(jax.scipy.linalg.cho_solve((lower, True), sums[..., 7:])[..., 0]), None
+        weights = (
+            agreement(combined(motions, rows), scale)
+            * (observed.quality / (observed.variance + scale**2))[None]
+        )
+        sums = row_products(weights * jnp.where(is_local, windows, 1), products).reshape(-1, 7, 8)
+        whiten = jax.vmap(whitener)(sums[..., :7] + damping[None])
+        scores = (whiten * sums[..., 7:]).sum(1)
+        return jnp.nan_to_num((whiten * scores[:, None]).sum(2)), None
 
     precision = (observed.quality / jnp.sqrt(observed.variance)).sum() + 1e-30
     scales = (
@@ -80,7 +82,8 @@ def _vote(
     motions, _ = jax.lax.scan(refit, jnp.zeros((len(windows), 7), dtype), (scales, is_local))
     motions = jnp.pad(motions, ((1, 0), (0, 0)))  # the first is the present pose
 
-    votes = agreement(motions, scales[-1]) * observed.quality[None]
+    moves = combined(motions, rows)
+    votes = computed_once(agreement(moves, scales[-1]) * observed.quality[None])
     support = votes.sum(1)
     gains = votes[support.argmax()] - votes[0]
     is_better = gains.sum() > jnp.maximum(
@@ -90,13 +93,11 @@ def _vote(
     own = jnp.maximum(votes - votes[best][None], 0).sum(1)
     winners_own = own + support[best] - support
     rivals = (own > tuning.RIVAL * winners_own) & (own > tuning.SOME * observed.quality.sum())
-    error = model_error(
-        observed._replace(residual=observed.residual - product(motions[best], rows)), rounding
-    )
-    apart = product(product(motions - motions[best][None], rows) ** 2, observed.quality)
+    error = model_error(observed._replace(residual=observed.residual - moves[best]), rounding)
+    apart = small_product((moves - moves[best][None]) ** 2, observed.quality)
     is_far = apart > jnp.maximum(tuning.EXACT, tuning.RIVAL_ERRORS * error) ** 2 * observed.quality.sum()
     is_far &= error < tuning.PEAKLESS
-    return Consensus(product(basis, motions[best]), (rivals & is_far).any(), error)
+    return Consensus(small_product(basis, motions[best]), (rivals & is_far).any(), error)
 
 
 def _windows(position: Vector, frame: Frame) -> Float[Array, "seeds n"]:

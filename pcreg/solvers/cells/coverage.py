@@ -8,15 +8,15 @@ from jaxtyping import Array, Float, Int
 from pcreg.geometry.algebra import Scalar, Vector, sum_together
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.binning import Sample, companions
+from pcreg.solvers.cells.claims import lasts_in
 from pcreg.solvers.cells.passes import Pass
 from pcreg.solvers.cells.regions import REGIONS, Map, shared_points
-from pcreg.solvers.cells.rounds import add_at, computed_once, evenly, numbers, take
+from pcreg.solvers.cells.rounds import IN_CELL, add_at, computed_once, evenly, numbers, take
 from pcreg.solvers.cells.state import Problem, Tables
 
 _WITNESSES = 512  # points of each cloud
 _COUNTED_POINTS = 50_000  # of more, only some are counted; a region still gets dozens
-_MOST_COMPANIONS = 255  # so that a heap of repeated points does not pass for the whole cloud
-_SPLIT = 2  # patches along a region's side, by which the overlap is outlined
+_PATCHES = 4  # quarters of a region, by which the overlap is outlined
 
 
 class Coverage(NamedTuple):
@@ -29,24 +29,29 @@ class Coverage(NamedTuple):
 
 
 def coverage_of(problem: Problem, seen: Pass, tables: Tables) -> Coverage:
-    regions = seen.weighing.regions
-    sample = Sample(problem.pair, problem.frame.origins, seen.taken, problem.frame.maps(seen.pose))
-    patches = _patch_counts(problem, sample, regions)
-    covered = jnp.where(patches.min(1, keepdims=True) > 0, patches, 0).reshape(REGIONS, -1, 2).sum(1)
+    sample = _sample(problem, seen, seen.taken)
+    patches = computed_once(_patch_counts(problem, seen))
+    covered = computed_once(
+        jnp.where(patches.min(1, keepdims=True) > 0, patches, 0).reshape(REGIONS, -1, 2).sum(1)
+    )
     inside = covered.min(1) >= tuning.FEW
     # A region with few of its points in shared cells has moved by over a cell.
-    is_shared = (shared_points(seen.regions) > tuning.SOME * covered).any(1)
-    is_still = inside & is_shared & (seen.ground.stable > 0.5)
+    is_shared = (shared_points(seen.region_sums) > tuning.SOME * covered).any(1)
+    is_still = computed_once(inside & is_shared & (seen.ground.stable > 0.5))
     # A dense patch counts for more than a sparse one, but not for all of its points.
     area = jnp.where(inside, jnp.sqrt(covered.min(1)), 0)
-    still_patches = jnp.where(jnp.repeat(is_still, _SPLIT**2)[:, None], patches, 0)
+    still_patches = jnp.where(jnp.repeat(is_still, _PATCHES)[:, None], patches, 0)
     return Coverage(
         jnp.where(inside, is_still.astype(area.dtype), jnp.nan),
         jnp.where(is_still, area, 0).sum() / jnp.maximum(area.sum(), 1e-9),
-        *_occupancy(sample, regions, tables, still_patches),
+        *_occupancy(problem, seen, sample, tables, still_patches),
         _crowding(patches),
         _repeats(sample, tables),
     )
+
+
+def _sample(problem: Problem, seen: Pass, taken: Int[Array, "2"]) -> Sample:
+    return Sample.of(problem.pair, problem.frame, taken, problem.frame.maps(seen.pose))
 
 
 def _crowding(patches: Float[Array, "patches 2"]) -> Scalar:
@@ -57,47 +62,50 @@ def _crowding(patches: Float[Array, "patches 2"]) -> Scalar:
 
 def _repeats(sample: Sample, tables: Tables) -> Scalar:
     number, used = evenly(sample.count, _WITNESSES)
-    owner = take(tables.bins.owners, number)
-    is_repeat = used & (owner != number) & (owner < len(tables.bins.owners))
-    is_repeat &= (owner < sample.taken[0]) == (number < sample.taken[0])
+    place = computed_once(take(tables.bins.claims.places, number))
+    last = computed_once(lasts_in(take(tables.bins.claims.tallies, place)))
+    is_repeat = used & (last != number) & (place > 1)
     for axis in tables.bins.insides:
-        is_repeat &= take(axis, number) == jnp.take(axis, owner, mode="clip")
-    return is_repeat.sum() / jnp.maximum(used.sum(), 1).astype(sample.maps.dtype)
+        is_repeat &= take(axis, number) == jnp.take(axis, last, mode="clip")
+    return is_repeat.astype(IN_CELL).sum() / jnp.maximum(used.astype(IN_CELL).sum(), 1)
 
 
 def _patch(regions: Map, p: Vector) -> Int[Array, " n"]:
     """Those of one region are numbered together."""
-    row, column = regions.split(_SPLIT).row_and_column(p)
-    region = row // _SPLIT * regions.shape[1] + column // _SPLIT
-    return computed_once((region * _SPLIT + row % _SPLIT) * _SPLIT + column % _SPLIT)
+    row, column = regions.split(2).row_and_column(p)
+    region = (row >> 1) * regions.shape[1] + (column >> 1)
+    return computed_once(4 * region + 2 * (row & 1) + (column & 1))
 
 
-def _patch_counts(problem: Problem, sample: Sample, regions: Map) -> Float[Array, "patches 2"]:
+def _patch_counts(problem: Problem, seen: Pass) -> Float[Array, "patches 2"]:
     """The points of each cloud over each patch, shared or not."""
-    shape = problem.shape
-    stride = jnp.maximum(2 * sample.taken.min() // _COUNTED_POINTS, 1)
-    sample = sample._replace(taken=sample.taken // stride)
+    shape, regions = problem.shape, seen.regions
+    stride = jnp.maximum(2 * seen.taken.min() // _COUNTED_POINTS, 1)
+    sample = _sample(problem, seen, seen.taken // stride)
 
     def add(counts: Array, first: Scalar) -> Array:
-        points, is_target, present = sample.at(first + numbers(shape.point_step))
-        rows = 2 * _patch(regions, points) + is_target.astype(jnp.int32)
-        return add_at(counts, rows, (present & regions.holds(points)).astype(jnp.int32))
+        number = first + numbers(shape.point_step)
+        points, present = sample.at(number)
+        rows = 2 * _patch(regions, points) + sample.is_target(number).astype(jnp.int32)
+        return add_at(counts, rows.astype(jnp.uint32), (present & regions.holds(points)).astype(jnp.int32))
 
-    counts = shape.over_points(add, jnp.zeros(2 * REGIONS * _SPLIT**2, jnp.int32), sample.count)
-    return (stride * counts).reshape(-1, 2).astype(shape.dtype)
+    counts = shape.over_points(add, jnp.zeros(2 * REGIONS * _PATCHES, jnp.int32), sample.count)
+    return (stride * counts).reshape(-1, 2).astype(IN_CELL)
 
 
 def _occupancy(
-    sample: Sample, regions: Map, tables: Tables, patches: Float[Array, "patches 2"]
+    problem: Problem, seen: Pass, sample: Sample, tables: Tables, patches: Float[Array, "patches 2"]
 ) -> tuple[Scalar, Scalar]:
     """The containment and the cosine, from some points of each cloud over the patches that both cover."""
-    (source, used), (target, also_used) = (evenly(count, _WITNESSES) for count in sample.taken)
-    number = jnp.concatenate([source, sample.taken[0] + target])
-    own, other, binned = companions(sample, tables.bins, number)
-    points, is_target, _ = sample.at(number)
-    there = take(patches, _patch(regions, points))
+    (source, used), (target, also_used) = (evenly(count, _WITNESSES) for count in seen.taken)
+    number = computed_once(jnp.concatenate([source, seen.taken[0] + target]))
+    regions, is_target = seen.regions, sample.is_target(number)
+    own, other, binned = companions(tables.bins, number)
+    points, _ = sample.at(number)
+    own, other, there = computed_once((own, other, take(patches, _patch(regions, points))))
     used = jnp.concatenate([used, also_used]) & binned & regions.holds(points) & (there.min(1) > 0)
-    terms = [jnp.minimum(count, most) for most in (_MOST_COMPANIONS, 1) for count in (own - 1, other)]
+    used = computed_once(used)
+    terms = [own - 1, other, jnp.minimum(own - 1, 1), jnp.minimum(other, 1)]
     terms += [jnp.where((there[:, 1] < there[:, 0]) == is_target, term, 0) for term in terms[2:]]
     own, other, with_own, with_other, *sparser = sum_together(
         [jnp.where(used, term, 0).reshape(2, -1) for term in terms]
@@ -105,6 +113,6 @@ def _occupancy(
     containment = (with_other / jnp.maximum(with_own, 1)).max()
     # Each of two stations is the denser on its own side, and holds the other there.
     by_side = jnp.where(
-        sample.pair.settings.from_above > 0, 0, sparser[1].sum() / jnp.maximum(sparser[0].sum(), 1)
+        problem.pair.settings.from_above > 0, 0, sparser[1].sum() / jnp.maximum(sparser[0].sum(), 1)
     )
     return jnp.maximum(containment, by_side), jnp.sqrt(other.prod() / jnp.maximum(own.prod(), 1))

@@ -10,7 +10,7 @@ from pcreg.solvers.cells.directions import length
 from pcreg.solvers.cells.frame import motion_between, moved
 from pcreg.solvers.cells.levels import next_level
 from pcreg.solvers.cells.passes import Pass, make_pass
-from pcreg.solvers.cells.rounds import blank
+from pcreg.solvers.cells.rounds import blank, computed_once
 from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem, Tables, Trim
 from pcreg.solvers.cells.step import take_step
 
@@ -26,13 +26,18 @@ def descend(
 
     def one_pass(carry: _Carry) -> _Carry:
         state, _, tables, _ = carry
-        seen, witnesses, tables = make_pass(problem, state, tables)
-        state, left = take_step(problem, state, seen, witnesses, tables.cells)
-        state = _settled(problem, next_level(problem, _trimmed(state, seen), seen, left), seen, left)
-        return state, seen, tables, once | state.settled | _is_hopeless(problem, state, seen, left)
+        seen, tables = make_pass(problem, state, tables)
+        state, left = problem.shape.run(take_step, problem, state, seen, tables)
+        state, is_over = problem.shape.run(_go_on, problem, state, seen, left)
+        return state, seen, tables, once | is_over
 
     first = state, blank(make_pass.eval_shape(problem, state, tables)[0]), tables, jnp.bool_(False)
     return jax.lax.while_loop(lambda carry: ~carry[3], one_pass, first)[:3]
+
+
+def _go_on(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> tuple[Descent, Bool[Array, ""]]:
+    state = _settled(problem, next_level(problem, _trimmed(state, seen), seen, left), seen, left)
+    return state, state.settled | _is_hopeless(problem, state, seen, left)
 
 
 def _is_hopeless(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Bool[Array, ""]:
@@ -46,11 +51,14 @@ def _is_hopeless(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> 
 
 def _trimmed(state: Descent, seen: Pass) -> Descent:
     """Where one cloud is thicker, as with undergrowth on a ground model, the other shows the surface."""
-    texture, excess = seen.weighing.texture, seen.equations.excess_thickness
+    texture, excess = seen.texture, seen.equations.excess_thickness
     begins = (state.trim.thicker == 0) & (jnp.abs(excess) > tuning.TRIM_FROM * seen.equations.thickness)
     begins &= (seen.equations.thickness < tuning.BLURRED) & (jnp.abs(excess) > tuning.LEAST_TRIM)
     begins &= state.level.phase != NARROWING
-    sigma = jnp.where(excess > 0, texture.source_thickness, texture.target_thickness) * seen.size
+    sigma = (
+        jnp.where(excess > 0, texture.source_thickness, texture.target_thickness).astype(seen.size.dtype)
+        * seen.size
+    )
     return state._replace(
         trim=choose(begins, Trim(jnp.sign(excess), sigma), state.trim),
         variance=jnp.where(begins, UNKNOWN, state.variance),
@@ -68,7 +76,8 @@ def _settled(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Desc
     is_quiet |= (state.level.passes >= tuning.PATIENCE) & (left < tuning.EXACT * seen.size)
     is_quiet &= (state.level.phase == SETTLING) & (state.level.passes > 0)
     back = -seen.directions.degenerate_part(motion_between(problem.frame.start, state.pose), seen.metric)
-    again = is_quiet & (length(back, seen.metric) > tuning.EXACT * seen.size)
+    back, is_quiet = computed_once((back, is_quiet))
+    again = computed_once(is_quiet & (length(back, seen.metric) > tuning.EXACT * seen.size))
     return state._replace(
         pose=moved(state.pose, jnp.where(is_quiet, back, 0)),
         variance=jnp.where(again, UNKNOWN, state.variance),

@@ -5,7 +5,7 @@ multiplies one cloud's normals by the other's keeps only the real relief. Its ge
 against the normal matrix are the share of each direction's information that is signal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from pcreg.geometry.algebra import Matrix, Scalar, Vector, sum_together
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.equations import Equations
 from pcreg.solvers.cells.planes import Cells
-from pcreg.solvers.cells.rounds import small_product
+from pcreg.solvers.cells.rounds import computed_once, small_product
+from pcreg.solvers.cells.squares import Square, eigen, whitener
 
-Square = Float[Array, "7 7"]
 _EXCLUDED = 10.0  # any signal share beyond the range of real ones, -1 to 1
 
 
@@ -42,9 +42,9 @@ class Directions(NamedTuple):
         return small_product(self.degenerate, small_product(small_product(metric, motion), self.degenerate))
 
 
-def metric_of(cells: Cells) -> Square:
+def metric_of(cells: Cells, dtype: Any) -> Square:
     """M, for which mᵀ M m is the mean squared distance that the motion m moves these cells."""
-    used, p = cells.used.astype(cells.residual.dtype), cells.position
+    used, p = jax.tree.map(lambda each: each.astype(dtype), (cells.used, cells.position))
     count, total, products = sum_together((used, p * used, (p * used).outer(p).upper()))
     share = 1 / jnp.maximum(count, 1)
     (x, y, z), second = total * share, (Matrix.symmetric(*products) * share).plus_identity(1e-6)
@@ -61,10 +61,8 @@ def length(motion: Float[Array, "7"], metric: Square) -> Scalar:
     return jnp.sqrt(jnp.maximum((metric * motion[:, None] * motion[None]).sum(), 0))
 
 
-def whitener(matrix: Square) -> Square:
-    """Upper triangular W, with Wᵀ `matrix` W = I."""
-    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.lax.linalg.triangular_solve(lower, jnp.eye(7, dtype=matrix.dtype), lower=True).T
+def _finite(matrix: Square) -> Square:
+    return computed_once(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
 
 def _orthonormal(columns: Square) -> Square:
@@ -97,32 +95,33 @@ def split_directions(
     steep = small_product(slopes, slopes.T) * (tuning.MOST * thinness / weight)
     # The normals of such lines lean along the rays, far more than the surface's thickness would allow.
     doubtful += tuning.NEAR * thinness * equations.askew
+    doubtful = computed_once(doubtful)
     cross = equations.cross + steep - doubtful * metric
     cross = jnp.where(both, cross, _EXCLUDED * identity)
-    whiten = whitener(normal)
+    whiten, cross = computed_once((whitener(normal), cross))
     shares = small_product(small_product(whiten.T, cross), whiten)
     excluded = _orthonormal(small_product(whiten.T, small_product(metric, held)))
-    signal, vectors = jnp.linalg.eigh(
-        jnp.nan_to_num(shares - _EXCLUDED * small_product(excluded, excluded.T))
-    )
-    motions = jnp.where(free[:, None], jnp.nan_to_num(small_product(whiten, vectors)), 0)
+    excluded = computed_once(excluded)
+    signal, vectors = eigen(_finite(shares - _EXCLUDED * small_product(excluded, excluded.T)))
+    motions = jnp.where(free[:, None], _finite(small_product(whiten, vectors)), 0)
 
     spans = small_product(small_product(motions.T, metric), motions)
     chance = tuning.CHANCE_SIGNAL + tuning.SIGNIFICANT / jnp.sqrt(jnp.maximum(equations.agreeing_cells, 1))
-    real = signal > jnp.minimum(chance, tuning.FIRM_SIGNAL)
+    real = computed_once(signal > jnp.minimum(chance, tuning.FIRM_SIGNAL))
     signal += doubtful * jnp.diag(spans)
     lost = ~real
     kept = jnp.where(lost[None], motions, 0)
     degenerate = small_product(kept, whitener(jnp.where(lost[:, None] & lost[None], spans, identity)))
-    degenerate = jnp.nan_to_num(degenerate)
+    degenerate = _finite(degenerate)
     determined = jnp.where(real[None], motions, 0)
     determined -= small_product(degenerate, small_product(small_product(degenerate.T, metric), determined))
     # Binning again undoes part of each step, as do the robust loss and noise in the normals.
     uncut = jnp.maximum(1 - equations.thickness / tuning.FILLED, tuning.LEAST_RESPONSE)
     gains = jnp.maximum(tuning.GAIN * uncut * jnp.minimum(signal, 1) ** 2, tuning.LEAST_GAIN)
+    gains, uncut, determined = computed_once((gains, uncut, determined))
     # Growth takes some information from the directions, but has no say in which of them are real.
     left = identity - small_product(small_product(motions.T, equations.absorbed), motions)
-    rescale = jnp.nan_to_num(whitener(jnp.where(real[:, None] & real[None], left, identity)))
+    rescale = _finite(whitener(jnp.where(real[:, None] & real[None], left, identity)))
     plain, steps, errors = (
         small_product(each, rescale)
         for each in (

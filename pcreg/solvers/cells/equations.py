@@ -3,48 +3,48 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pcreg.geometry.algebra import Scalar, sum_together
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.planes import Cells, Table
 from pcreg.solvers.cells.regions import BLOCKS, REGIONS, SUMS, Map, RegionSums, region_terms
-from pcreg.solvers.cells.rounds import Shape, add_at, computed_once, small_product, take
-from pcreg.solvers.cells.weights import Loss, Observations, Texture, cauchy
-from pcreg.solvers.methods.wtls_general import design_rows
-from pcreg.transform import product
+from pcreg.solvers.cells.rounds import (
+    IN_CELL,
+    Shape,
+    columns,
+    computed_once,
+    in_cell,
+    read,
+    row_products,
+    small_product,
+    stacked,
+    take,
+    write,
+)
+from pcreg.solvers.cells.weights import Loss, Observations, Texture, cauchy, motion_rows
 
-
-class Weighing(NamedTuple):
-    """All that sets a cell's weight in one pass."""
-
-    size: Scalar
-    texture: Texture
-    growth: Float[Array, "2"]
-    loss: Loss
-    regions: Map
-
-    def observe(self, cells: Cells) -> tuple[Observations, Scalar]:
-        observed = Observations.of(cells, self.texture, self.growth)
-        return observed, self.loss.variance(observed, self.size)
-
-    def weigh(self, cells: Cells, stable: Float[Array, " regions"]) -> "Weighted":
-        observed, variance = self.observe(cells)
-        still = jnp.where(cells.used, take(stable, self.regions.place(cells.position)), 0)
-        agreement = computed_once(still * cauchy(observed.residual, variance))
-        return Weighted(
-            observed,
-            still,
-            agreement,
-            agreement * observed.quality / (observed.variance + (self.loss.model_error / self.size) ** 2),
-        )
+OBSERVED_FIELDS = 15
+Observed = Float[
+    Array, "15 slots"
+]  # each cell's observation, the variance of its loss, its region and its block
 
 
 class Weighted(NamedTuple):
     observed: Observations
+    block: Int[Array, " n"]
     still: Scalar  # the stability of the cell's region
     agreement: Scalar  # that, times the cell's own robust weight
     weight: Scalar
+
+    @staticmethod
+    def of(table: Observed, stable: Float[Array, " regions"], model_error: Scalar) -> "Weighted":
+        """The model error is in cell sizes."""
+        observed, (variance, region, block) = Observations.in_table(table), table[12:]
+        still = computed_once(take(stable, region.astype(jnp.uint32)))
+        agreement = computed_once(still * cauchy(observed.residual, variance))
+        weight = computed_once(agreement * observed.quality / (observed.variance + model_error**2))
+        return Weighted(observed, block.astype(jnp.uint32), still, agreement, weight)
 
 
 class Equations(NamedTuple):
@@ -68,56 +68,72 @@ class Equations(NamedTuple):
     excess_thickness: Scalar  # what one cloud has beyond the other, and beyond chance
 
 
-def judge_regions(table: Table, count: Scalar, weighing: Weighing, shape: Shape) -> RegionSums:
-    def add(sums: RegionSums, first: Scalar) -> RegionSums:
-        cells = Cells.round_of(table, count, first, shape)
-        return add_at(
-            sums, weighing.regions.place(cells.position), region_terms(cells, *weighing.observe(cells))
+def observe(
+    table: Table,
+    count: Scalar,
+    observed: Observed,
+    texture: Texture,
+    growth: Float[Array, "2"],
+    loss: Loss,
+    maps: tuple[Map, Map],
+    shape: Shape,
+) -> tuple[Observed, RegionSums]:
+    """The loss is in cell sizes, and the maps are those of the regions and of the blocks."""
+    growth, loss, maps = computed_once(in_cell((growth, loss, maps)))
+
+    def add(carry: tuple[Observed, RegionSums], first: Scalar) -> tuple[Observed, RegionSums]:
+        cells = Cells.of(computed_once(read(table, first, shape.cell_step, 1)))
+        each = Observations.of(cells, texture, growth)
+        variance, places = loss.variance(each), [each.place(cells.position) for each in maps]
+        rows = stacked((each, variance, [place.astype(IN_CELL) for place in places]))
+        return write(carry[0], rows, first, 1), shape.add_rows(
+            carry[1], places[0], columns(region_terms(cells, each, variance))
         )
 
-    return shape.over_cells(add, jnp.zeros((REGIONS, SUMS), shape.dtype), count)
+    return shape.over_cells(add, (observed, jnp.zeros((REGIONS, SUMS), IN_CELL)), count)
 
 
 def form_equations(
     table: Table,
+    observations: Observed,
     count: Scalar,
-    weighing: Weighing,
     stable: Float[Array, " regions"],
-    blocks: Map,
+    growth: Float[Array, "2"],
+    model_error: Scalar,
     shape: Shape,
 ) -> Equations:
     def add(sums: list[Array], first: Scalar) -> list[Array]:
-        cells = Cells.round_of(table, count, first, shape)
-        observed, still, agreement, weight = weighing.weigh(cells, stable)
-        weight = computed_once(weight)
-        columns = jnp.concatenate([observed.rows, observed.growth_rows, observed.residual[None]])
+        cells, rows = computed_once([read(each, first, shape.cell_step, 1) for each in (table, observations)])
+        cells = Cells.of(cells)
+        observed, block, still, agreement, weight = Weighted.of(rows, stable, model_error)
         cross, askew = _cross(cells, observed, weight)
         score = agreement * weight * observed.residual**2 / jnp.maximum(observed.quality, 1e-9)
-        source_roughness, target_roughness = cells.own_roughness()
-        excess = weight * (source_roughness - target_roughness)
-        terms = cells.used.astype(score.dtype), still, agreement, score, weight, excess, excess**2
+        excess = weight * (cells.source_roughness - cells.target_roughness)
+        terms = cells.used, still * cells.used, agreement * cells.used, score, weight, excess, excess**2
         tally = jnp.stack(
             sum_together((*terms, weight * cells.roughness, weight * (2 * agreement - 1), weight * askew))
         )
-        pulls = computed_once((columns[:9] * (weight * observed.residual)[None]).T)
+        # Level ground leaves a slide a millionth of the weight, which only full precision tells from none.
+        precise = rows[:10].astype(shape.dtype)
         return [
-            sums[0] + product(columns * weight[None], columns.T),
-            sums[1] + cross,
-            sums[2] + tally,
-            add_at(sums[3], blocks.place(cells.position), pulls),
+            sums[0] + row_products(precise * weight.astype(shape.dtype)[None], precise),
+            sums[1] + cross.astype(shape.dtype),
+            sums[2] + tally.astype(shape.dtype),
+            shape.add_rows(sums[3], block, columns(rows[:9] * (weight * observed.residual)[None])),
         ]
 
-    zeros = [jnp.zeros(each, shape.dtype) for each in ((10, 10), (7, 7), 10, (BLOCKS, 9))]
-    products, cross, tally, pulls = shape.over_cells(add, zeros, count)
+    zeros = [jnp.zeros(each, shape.dtype) for each in ((10, 10), (7, 7), 10)]
+    products, cross, tally, pulls = shape.over_cells(add, [*zeros, jnp.zeros((BLOCKS, 9), IN_CELL)], count)
+    pulls, grown = pulls.astype(shape.dtype), growth
     prior = 1.0  # a surface rises by about as much as it thickens
     a, b, c = products[7, 7] + prior, products[7, 8], products[8, 8] + prior
-    inverse = jnp.stack([c, -b, -b, a]).reshape(2, 2) / (a * c - b * b)
+    inverse = computed_once(jnp.stack([c, -b, -b, a]).reshape(2, 2) / (a * c - b * b))
     coupling = products[7:9, :7]
     growth, slope = (
-        small_product(inverse, products[7:9, 9] - prior * weighing.growth),
+        small_product(inverse, products[7:9, 9] - prior * grown),
         small_product(inverse, coupling),
     )
-    return Equations(
+    equations = Equations(
         products[:7, :7],
         small_product(coupling.T, slope),
         products[:7, 9] - small_product(growth, coupling),
@@ -127,7 +143,7 @@ def form_equations(
         tally[9],
         growth,
         slope,
-        small_product(weighing.growth, coupling),
+        small_product(grown, coupling),
         tally[0],
         tally[1],
         tally[2],
@@ -138,6 +154,7 @@ def form_equations(
             jnp.maximum(jnp.abs(tally[5]) - tuning.SIGNIFICANT * jnp.sqrt(tally[6]), 0) / (tally[4] + 1e-30)
         ),
     )
+    return computed_once(equations)
 
 
 def _cross(cells: Cells, observed: Observations, weight: Scalar) -> tuple[Float[Array, "7 7"], Scalar]:
@@ -147,10 +164,11 @@ def _cross(cells: Cells, observed: Observations, weight: Scalar) -> tuple[Float[
     Second comes each cell's largest squared slope that is made of two leans, and so is no relief.
     """
     owns = cells.source_normal, cells.target_normal
-    cosines = [own.dot(cells.normal) for own in owns]
-    source, target = (own - cells.normal * cosine for own, cosine in zip(owns, cosines, strict=True))
-    along = product(observed.rows * (weight * cosines[0] * cosines[1])[None], observed.rows.T)
-    leaning = product(
-        design_rows(cells.position, source) * weight[None], design_rows(cells.position, target).T
+    cosines = computed_once([own.dot(cells.normal) for own in owns])
+    source, target = computed_once(
+        [own - cells.normal * cosine for own, cosine in zip(owns, cosines, strict=True)]
     )
+    leans = [motion_rows(cells.position, lean) for lean in (source, target)]
+    along = row_products(observed.rows * (weight * cosines[0] * cosines[1])[None], observed.rows)
+    leaning = row_products(leans[0] * weight[None], leans[1])
     return along + leaning, (jnp.sqrt(source.squared() * target.squared()) + source.dot(target)) / 2

@@ -7,14 +7,14 @@ from jaxtyping import Array, Bool, Float
 
 from pcreg.geometry.algebra import Scalar, sum_together
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.coverage import coverage_of
-from pcreg.solvers.cells.directions import Square, whitener
-from pcreg.solvers.cells.frame import Pose, motion_between
+from pcreg.solvers.cells.coverage import Coverage, coverage_of
+from pcreg.solvers.cells.frame import Pose
 from pcreg.solvers.cells.jackknife import BlockNormals, random_covariance, scale_score, shared_covariance
 from pcreg.solvers.cells.passes import Pass
-from pcreg.solvers.cells.planes import Cells
+from pcreg.solvers.cells.planes import Cells, Table
 from pcreg.solvers.cells.regions import Map, heights
-from pcreg.solvers.cells.rounds import computed_once, evenly, numbers, small_product
+from pcreg.solvers.cells.rounds import computed_once, small_product, some_columns
+from pcreg.solvers.cells.squares import Square, eigen, whitener
 from pcreg.solvers.cells.state import Descent, Problem, Tables
 
 KEPT_CELLS = 2048
@@ -56,8 +56,7 @@ class Record(NamedTuple):
     metric: Square
     degenerate: Square
     pose: Pose  # at which the cells were made
-    cells: Float[Array, "19 kept"]
-    cell_count: Scalar
+    cells: Table
     regions: Map
     region_heights: Float[Array, " regions"]
     region_states: Float[Array, " regions"]  # 1 if it stood still, 0 if it moved, NaN outside the overlap
@@ -66,16 +65,22 @@ class Record(NamedTuple):
 def examine(
     problem: Problem, state: Descent, seen: Pass, tables: Tables, normals: BlockNormals
 ) -> tuple[Evidence, Record]:
-    equations, directions, regions = seen.equations, seen.directions, seen.weighing.regions
-    kept = jnp.take(tables.cells, evenly(seen.count, KEPT_CELLS)[0], 1, mode="clip")
-    cells = Cells.of(computed_once(kept), numbers(KEPT_CELLS) < seen.count, problem.shape.dtype)
-    used = cells.used.astype(seen.size.dtype)
-    is_wall = (jnp.abs(cells.normal.z) < tuning.SOME) & (cells.roughness < tuning.THICK**2)
-    count, mingled, walls = sum_together((used, used * cells.mingled, used * is_wall))
+    coverage = problem.shape.run(coverage_of, problem, seen, tables)
+    return problem.shape.run(_weighed, problem, state, seen, tables.planes.cells, normals, coverage)
 
-    coverage = coverage_of(problem, seen, tables)
+
+def _weighed(
+    problem: Problem, state: Descent, seen: Pass, table: Table, normals: BlockNormals, coverage: Coverage
+) -> tuple[Evidence, Record]:
+    equations, directions, regions = seen.equations, seen.directions, seen.regions
+    kept = some_columns(table, seen.count, KEPT_CELLS)
+    cells = Cells.of(kept)
+    used = cells.used
+    is_wall = (jnp.abs(cells.normal.z) < tuning.SOME) & (cells.roughness < tuning.THICK**2)
+    count, mingled, walls = sum_together((used, used * cells.mingled, jnp.where(is_wall, used, 0)))
+
     random, shared = random_covariance(seen, state.scores, normals), shared_covariance(problem, seen)
-    weakest, natural_size = _weakest(seen), seen.size / state.level.widening
+    weakest, natural_size = computed_once(_weakest(seen)), seen.size / state.level.widening
     evidence = Evidence(
         size=seen.size,
         cells=equations.cells,
@@ -93,7 +98,7 @@ def examine(
         degenerate_count=directions.degenerate_count,
         fixes_any=directions.determined.any(),
         least_signal=directions.least_signal,
-        log_scale=motion_between(problem.frame.start, state.pose)[6],
+        log_scale=jnp.log((state.pose[:, :3] ** 2).sum() / (problem.frame.start[:, :3] ** 2).sum()) / 2,
         weakest=weakest,
         support=support_along(weakest, normals),
         agreement=equations.agreeing_cells / jnp.maximum(equations.cells, 1),
@@ -111,9 +116,8 @@ def examine(
         directions.degenerate,
         seen.pose,
         kept,
-        seen.count,
         regions,
-        heights(seen.regions),
+        heights(seen.region_sums),
         coverage.region_states,
     )
     return evidence, record
@@ -127,4 +131,4 @@ def _weakest(seen: Pass) -> Float[Array, "7"]:
     whiten = whitener(seen.metric)
     scaled = small_product(small_product(whiten.T, seen.metric), seen.errors)
     spread = jnp.nan_to_num(small_product(scaled, scaled.T))
-    return small_product(whiten, jnp.linalg.eigh(spread, symmetrize_input=False)[1][:, -1])
+    return small_product(whiten, eigen(spread)[1][:, -1])

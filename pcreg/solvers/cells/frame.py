@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Matrix, Scalar, Vector
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.rounds import computed_once, evenly, small_product, take
+from pcreg.solvers.cells.rounds import computed_once, evenly, small_product, stacked, take
+from pcreg.solvers.cells.squares import eigen
 
 _SAMPLE = 96  # points of each cloud
 _STRAY = 3.0  # times the distance that holds nine points in ten
@@ -134,7 +135,7 @@ def _quantile(values: Float[Array, " m"], used: Bool[Array, " m"], share: float)
 def _level_axes(spread: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
     """Up is z, unless the cloud is much thinner in some other direction."""
     spread = jnp.nan_to_num(spread)
-    variances, vectors = jnp.linalg.eigh(spread)
+    variances, vectors = eigen(spread)
     heading = jnp.arctan2(2 * spread[0, 1], spread[0, 0] - spread[1, 1]) / 2
     cos, sin, zero = jnp.cos(heading), jnp.sin(heading), jnp.zeros_like(heading)
     upright = Matrix(Vector(cos, sin, zero), Vector(-sin, cos, zero), Vector(zero, zero, zero + 1))
@@ -162,8 +163,13 @@ def moved(pose: Pose, motion: Float[Array, "7"]) -> Pose:
 
 def motion_between(start: Pose, end: Pose) -> Float[Array, "7"]:
     """The inverse of `moved`."""
-    linear = Matrix.of(end[:, :3]) @ Matrix.of(start[:, :3]).T * (3 / (start[:, :3] ** 2).sum())
-    scale = jnp.sqrt(linear.inner(linear) / 3)
-    turn = linear.skew() * (-2 / jnp.maximum(scale + linear.trace(), 1e-6))
-    shift = Vector.of(end[:, 3]) - linear.apply(Vector.of(start[:, 3]))
-    return computed_once(jnp.stack([*shift, *turn, jnp.log(scale)]))
+    linear = computed_once(small_product(end[:, :3], start[:, :3].T) * (3 / (start[:, :3] ** 2).sum()))
+    scale = computed_once(jnp.sqrt((linear**2).sum() / 3))
+    skew = (jnp.asarray(_CROSS, linear.dtype) * linear[..., None]).sum((0, 1))
+    turn = skew * (2 / jnp.maximum(scale + jnp.trace(linear), 1e-6))
+    return stacked(
+        [
+            each[:, None]
+            for each in (end[:, 3] - small_product(linear, start[:, 3]), turn, jnp.log(scale)[None])
+        ]
+    )[:, 0]

@@ -4,18 +4,18 @@ That needs no second registration: a block's pull and its part of the normal mat
 whatever makes blocks disagree, such as noise, drift and change. What all blocks share is bounded apart.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pcreg.geometry.algebra import Scalar
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.directions import Square, whitener
+from pcreg.solvers.cells.equations import Observed, Weighted
 from pcreg.solvers.cells.passes import Pass
-from pcreg.solvers.cells.planes import Cells, Table
-from pcreg.solvers.cells.regions import BLOCKS, Map
-from pcreg.solvers.cells.rounds import add_at, computed_once, numbers, small_product
+from pcreg.solvers.cells.regions import BLOCKS
+from pcreg.solvers.cells.rounds import Shape, columns, computed_once, numbers, read, small_product
+from pcreg.solvers.cells.squares import Square, sandwiched, whitener
 from pcreg.solvers.cells.state import Problem
-from pcreg.transform import product
 
 _PRIOR_FREEDOMS = (
     4.0  # that the cells' own scatter counts for, so that two or three blocks cannot agree by luck
@@ -25,37 +25,38 @@ _LEAST_FIRMNESS = 0.3  # residuals with no peak have none
 BlockNormals = Float[Array, "blocks 7 7"]
 
 
-def block_normals(problem: Problem, seen: Pass, table: Table, blocks: Map) -> BlockNormals:
+def block_normals(seen: Pass, observed: Observed, shape: Shape) -> BlockNormals:
     """Each block's part of the pass's normal matrix."""
 
     def add(sums: Array, first: Scalar) -> Array:
-        cells = Cells.round_of(table, seen.count, first, problem.shape)
-        weighted = seen.weighing.weigh(cells, seen.ground.stable)
-        rows = computed_once((weighted.observed.rows * jnp.sqrt(weighted.weight)[None]).T)
-        # A row at a time, since XLA is ten times slower to add anything longer.
-        places = (7 * blocks.place(cells.position)[:, None] + numbers(7)[None]).ravel()
-        return add_at(sums, *computed_once((places, (rows[:, :, None] * rows[:, None]).reshape(-1, 7))))
+        own = computed_once(read(observed, first, shape.cell_step, 1))
+        weighted = Weighted.of(own, seen.ground.stable, seen.model_error)
+        row = columns((weighted.observed.rows * jnp.sqrt(weighted.weight)[None]).astype(shape.dtype))
+        return shape.add_rows(sums, weighted.block, lambda k: row(k)[:, None] * row(k)[None])
 
-    sums = problem.shape.over_cells(add, jnp.zeros((BLOCKS * 7, 7), problem.shape.dtype), seen.count)
-    return sums.reshape(BLOCKS, 7, 7)
+    return shape.over_cells(add, jnp.zeros((BLOCKS, 7, 7), shape.dtype), seen.count)
 
 
 def random_covariance(seen: Pass, scores: Float[Array, "blocks 7"], normals: BlockNormals) -> Square:
     # In this basis the normal matrix is the identity, so a block's part of it is its leverage.
     basis = seen.directions.determined
-    pulls, parts = product(scores, basis), product(product(basis.T, normals), basis)
+    pulls, parts = small_product(scores, basis), _in_basis(normals, basis)
     # Growth has taken some of the information, so the parts add up to more.
     whiten = whitener(parts.sum(0) + 1e-9 * jnp.eye(7, dtype=basis.dtype))
-    leverages = product(product(whiten.T, parts), whiten)
-    pulls -= small_product(product(product(parts, whiten), whiten.T), pulls.sum(0))
+    leverages = _in_basis(parts, whiten)
+    pulls -= small_product(parts, computed_once(small_product(whiten, small_product(pulls.sum(0), whiten))))
     # A block's pull cannot show the part of its error that the pose has followed. The others speak for that.
     followed = small_product(leverages.reshape(-1, 7).T, leverages.reshape(-1, 7))
     freedoms = jnp.maximum(jnp.trace(leverages.sum(0) - followed), 0)
     spread = ((pulls**2).sum() + _PRIOR_FREEDOMS * seen.equations.dispersion) / (freedoms + _PRIOR_FREEDOMS)
     # A robust loss pulls back less than its weights say, so the pose wanders further.
     firmness = jnp.maximum(seen.equations.firmness, _LEAST_FIRMNESS)
-    middle = (product(pulls.T, pulls) + spread * followed) * (seen.size**2 / firmness)
+    middle = (small_product(pulls.T, pulls) + spread * followed) * (seen.size**2 / firmness)
     return small_product(small_product(seen.directions.errors, middle), seen.directions.errors.T)
+
+
+def _in_basis(normals: BlockNormals, basis: Square) -> BlockNormals:
+    return jax.vmap(sandwiched, (0, None))(normals, basis)
 
 
 def scale_score(seen: Pass, scores: Float[Array, "blocks 7"], normals: BlockNormals) -> Scalar:

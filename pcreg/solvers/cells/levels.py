@@ -22,14 +22,16 @@ def next_level(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> De
     is_widening = (state.level.phase == CHOOSING) & (state.level.widening > 1)
     travel = jnp.where(is_widening, state.level.travel + left / tuning.STEP_ERROR, 0)
     level, left = computed_once((_resized(state.level._replace(travel=travel), seen), left))
-    following = choose(
-        level.phase == NARROWING, _narrower(problem, level), _wider_or_best(problem, level, state, seen)
-    )
-    following = computed_once(following)
+    narrower = computed_once(_narrower(problem, level))
+    chosen, again = _wider_or_best(problem, level, state, seen)
+    narrower = narrower._replace(best_error=jnp.where(level.phase == NARROWING, level.best_error, jnp.inf))
+    following = computed_once(choose(computed_once(again | (level.phase == NARROWING)), narrower, chosen))
     is_in_reach = left < tuning.PEAKLESS * jnp.minimum(following.size, level.size)
-    is_ready = (level.phase != SETTLING) & (is_in_reach | (level.passes >= tuning.LEVEL_PASSES))
+    is_ready = computed_once(
+        (level.phase != SETTLING) & (is_in_reach | (level.passes >= tuning.LEVEL_PASSES))
+    )
     following = computed_once(choose(is_ready, following, level))
-    is_new = (following.widening != level.widening) | (following.taken != level.taken).any()
+    is_new = computed_once((following.widening != level.widening) | (following.taken != level.taken).any())
     return state._replace(
         level=following._replace(passes=jnp.where(is_new, 0, level.passes)),
         variance=jnp.where(is_new, UNKNOWN, state.variance),
@@ -50,7 +52,7 @@ def _narrower(problem: Problem, level: Level) -> Level:
     counts, size_for = problem.pair.counts, problem.frame.natural_size
     more = _MORE_POINTS * level.taken
     more = jnp.where((counts // 2 > more).any(), jnp.minimum(more, counts), counts)
-    taken = jnp.where(level.widening == 1, more, level.taken)
+    taken = computed_once(jnp.where(level.widening == 1, more, level.taken))
     widening = level.widening / tuning.RUNG
     widening = jnp.where(widening**2 < tuning.RUNG, 1, widening)
     return level._replace(
@@ -61,14 +63,17 @@ def _narrower(problem: Problem, level: Level) -> Level:
     )
 
 
-def _wider_or_best(problem: Problem, level: Level, state: Descent, seen: Pass) -> Level:
+def _wider_or_best(
+    problem: Problem, level: Level, state: Descent, seen: Pass
+) -> tuple[Level, Bool[Array, ""]]:
+    """And whether to judge narrower cells again instead."""
     thickness, error = seen.equations.thickness, computed_once(_promised_error(problem, state, seen))
-    most_thickness = jnp.where(
-        level.widening == 1, _most_thickness(problem, state, seen), level.most_thickness
+    most_thickness = computed_once(
+        jnp.where(level.widening == 1, _most_thickness(problem, state, seen), level.most_thickness)
     )
     is_fit = (level.widening == 1) | (thickness < most_thickness)
     best_widening = jnp.where(is_fit & (error < level.best_error), level.widening, level.best_widening)
-    widens = is_fit & _is_weak(state, seen) & (seen.count >= tuning.MANY)
+    widens = computed_once(is_fit & _is_weak(state, seen) & (seen.count >= tuning.MANY))
     # If wide cells have moved the pose beyond the natural ones' reach, those were judged at a wrong pose.
     has_strayed = level.travel > tuning.SOME * level.natural_size
     again = ~widens & has_strayed & (state.passes < tuning.PATIENCE)
@@ -80,7 +85,7 @@ def _wider_or_best(problem: Problem, level: Level, state: Descent, seen: Pass) -
         best_widening=best_widening,
         best_error=jnp.minimum(error, level.best_error),
     )
-    return choose(again, _narrower(problem, level)._replace(best_error=level.best_error + jnp.inf), chosen)
+    return chosen, again
 
 
 def _most_thickness(problem: Problem, state: Descent, natural: Pass) -> Scalar:

@@ -1,21 +1,30 @@
-"""One pair, from its points to its result in the target's own coordinates."""
+"""A pair's result, in the target's own coordinates."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcreg.geometry.algebra import Matrix, Scalar, Vector, sum_together
-from pcreg.geometry.motion import propagate, recentre
+from pcreg.geometry.algebra import Scalar, sum_together
+from pcreg.geometry.motion import recentre
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.attempt import Finding, attempt
-from pcreg.solvers.cells.directions import Square, whitener
-from pcreg.solvers.cells.frame import Pair, Pose, frame_of
+from pcreg.solvers.cells.evidence import KEPT_CELLS, Evidence, Record
+from pcreg.solvers.cells.frame import Frame, Pair
 from pcreg.solvers.cells.planes import Cells
-from pcreg.solvers.cells.rounds import Shape, numbers, quantile_of_squares, small_product
-from pcreg.solvers.cells.state import Problem, Tables
-from pcreg.solvers.cells.verdict import first_failure, status_of
-from pcreg.status import Status
+from pcreg.solvers.cells.regions import REGIONS
+from pcreg.solvers.cells.rounds import (
+    combined,
+    computed_once,
+    in_cell,
+    numbers,
+    quantile_of_squares,
+    small_product,
+    stacked,
+    take,
+)
+from pcreg.solvers.cells.squares import Square, sandwiched, whitener
+from pcreg.solvers.cells.state import Descent
 
 # These define the separation that is reported, and steer nothing.
 _SMOOTH, _SMOOTHEST = 6.0, 0.05  # a smooth cell's variance is within this factor of this quantile
@@ -25,8 +34,6 @@ CAPPED = 0.95  # quantile of the residuals, so that a parked car does not set a 
 class Summary(NamedTuple):
     """Matrices are those of a motion about `centre`. They mean nothing unless the status is a success."""
 
-    status: Scalar
-    failure: Scalar
     matrix: Float[Array, "3 4"]
     centre: Float[Array, "3"]  # of the overlap
     metric: Square
@@ -48,7 +55,7 @@ class Summary(NamedTuple):
     passes: Scalar
 
 
-SUMMARY_SHAPES = ((), (), (3, 4), (3,), *[(7, 7)] * 4, *[()] * 13)
+SUMMARY_SHAPES = ((3, 4), (3,), *[(7, 7)] * 4, *[()] * 13)
 
 
 class Detail(NamedTuple):
@@ -60,14 +67,12 @@ class Detail(NamedTuple):
     up: Float[Array, "3"]
 
 
-def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detail, Tables]:
-    frame = frame_of(pair)
-    found, tables = attempt(Problem(pair, frame, shape), tables)
-    state, evidence, record = found
-    failure = first_failure(evidence)
-    status = status_of(evidence, failure)
-    status = jnp.where(pair.counts.min() < tuning.FEWEST_POINTS, Status.TOO_FEW_POINTS.value, status)
+DETAIL_SHAPES = (7, KEPT_CELLS), (4, REGIONS), (), (3,)
 
+
+def described(
+    pair: Pair, frame: Frame, state: Descent, evidence: Evidence, record: Record
+) -> tuple[Summary, Detail]:
     middle = record.metric[6, :3]
     units = jnp.zeros_like(record.metric).at[6, 6].set(1)
     units = units.at[:3, :3].set(frame.axes.T * frame.radius).at[3:6, 3:6].set(frame.axes.T)
@@ -79,27 +84,29 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
     linear = small_product(frame.axes.T, state.pose) * frame.radius
     shift = frame.origins[1] + linear[:, 3] - small_product(linear[:, :3], frame.origins[0])
 
-    def offsets(p: Vector) -> Vector:
-        return Matrix.of(frame.axes).T.apply(p - Vector.of(middle)) * frame.radius
-
-    cells, smooth = _smooth_cells(found)
-    before, after = (_residuals_at(pose, found, cells) for pose in (frame.start, state.pose))
+    smooth = _are_smooth(record)
+    residuals = _residuals_at(jnp.stack([frame.start, state.pose]), record, evidence.size)
+    separations = jax.vmap(_separation, (0, None))(residuals, smooth).astype(middle.dtype)
     size = evidence.size * frame.radius
+    information = _information(record.covariance, record.degenerate, record.metric, pair)
+    squares = jnp.stack(computed_once([record.metric * frame.radius**2, record.covariance, information]))
+    jacobians = jnp.stack(computed_once([from_target.T, to_target, from_target.T]))
+    metric, covariance, information = jax.vmap(sandwiched)(
+        *computed_once((squares, jacobians.swapaxes(1, 2)))
+    )
     summary = Summary(
-        status,
-        failure,
         linear.at[:, 3].set(shift),
         frame.origins[1] + small_product(middle, frame.axes) * frame.radius,
-        propagate(from_target.T, record.metric) * frame.radius**2,
-        propagate(to_target, record.covariance),
-        propagate(from_target.T, _information(record.covariance, record.degenerate, record.metric, pair)),
+        metric,
+        covariance,
+        information,
         small_product(to_target, record.degenerate) / frame.radius,
         evidence.cells,
         size,
         evidence.occupancy_cosine,
         evidence.stable_share,
-        _separation(before, smooth) * size,
-        _separation(after, smooth) * size,
+        separations[0] * size,
+        separations[1] * size,
         evidence.stable_share * evidence.agreement * evidence.containment,
         evidence.may_be_scans,
         evidence.repeats,
@@ -108,18 +115,20 @@ def solve_pair(pair: Pair, tables: Tables, shape: Shape) -> tuple[Summary, Detai
         evidence.is_exact,
         state.passes,
     )
-    normal = Matrix.of(frame.axes).T.apply(cells.normal)
-    up = jnp.where(normal.z < 0, -1, 1).astype(size.dtype)
-    above = jnp.where(smooth, -after * up * size, jnp.nan)
-    return (
-        summary,
-        Detail(
-            jnp.stack([*offsets(cells.position), *(normal * up), above]),
-            jnp.stack([*offsets(record.regions.centres(record.region_heights)), record.region_states]),
-            record.regions.sides.max() * frame.radius,
-            frame.axes[2],
-        ),
-        tables,
+    axes, radius, middle, size = in_cell((frame.axes.T, frame.radius, middle, size))
+
+    def offsets(positions: Float[Array, "3 n"]) -> Float[Array, "3 n"]:
+        return combined(axes, (positions - middle[:, None]) * radius)
+
+    normal = combined(axes, record.cells[3:6])
+    up = jnp.where(normal[2] < 0, -1, 1).astype(size.dtype)
+    above = jnp.where(smooth, -residuals[1] * up * size, jnp.nan)
+    centres = stacked(in_cell(record.regions).centres(record.region_heights))
+    return summary, Detail(
+        stacked([offsets(record.cells[:3]), normal * up[None], above]),
+        stacked([offsets(centres), record.region_states]),
+        record.regions.sides.max() * frame.radius,
+        frame.axes[2],
     )
 
 
@@ -132,27 +141,26 @@ def _information(covariance: Square, degenerate: Square, metric: Square, pair: P
     return small_product(root, root.T)
 
 
-def _smooth_cells(found: Finding) -> tuple[Cells, Scalar]:
-    """The cells, and which of them lie on smooth ground that stood still."""
-    cells = Cells.of(
-        found.record.cells,
-        numbers(found.record.cells.shape[1]) < found.record.cell_count,
-        found.evidence.size.dtype,
-    )
-    still = found.record.region_states[found.record.regions.place(cells.position)] != 0
-    sound = cells.used & still & (cells.count > tuning.FEW)
+def _are_smooth(record: Record) -> Scalar:
+    """Which cells lie on smooth ground that stood still."""
+    cells = Cells.of(record.cells)
+    still = take(record.region_states, in_cell(record.regions).place(cells.position)) != 0
+    sound = computed_once((cells.used > 0) & still & (cells.count > tuning.FEW))
     # Under trees, only a few cells in a hundred lie on the ground.
     smoothest = quantile_of_squares(cells.roughness, sound, _SMOOTHEST)
-    return cells, sound & (cells.roughness <= _SMOOTH * smoothest)
+    return computed_once(sound & (cells.roughness <= _SMOOTH * smoothest))
 
 
-def _residuals_at(pose: Pose, found: Finding, cells: Cells) -> Scalar:
-    """Were the source at that pose. Comparing on the same cells is fair to both."""
-    record, evidence = found.record, found.evidence
-    own = Matrix.of(record.pose[:, :3]).inverse().apply(cells.position - Vector.of(record.pose[:, 3]))
-    change = pose - record.pose
-    movement = Matrix.of(change[:, :3]).apply(own) + Vector.of(change[:, 3])
-    return cells.residual - cells.normal.dot(movement) / evidence.size
+def _residuals_at(poses: Float[Array, "2 3 4"], record: Record, size: Scalar) -> Float[Array, "2 n"]:
+    """Were the source at each pose. Comparing on the same cells is fair to both."""
+    pose = record.pose
+    back = pose[:, :3].T * (3 / (pose[:, :3] ** 2).sum())
+    change = (poses - pose[None]) / size
+    linear = computed_once(small_product(change[..., :3], back))
+    linear, shift = computed_once(in_cell((linear, change[..., 3] - small_product(linear, pose[:, 3]))))
+    position, normal = record.cells[:3], record.cells[3:6]
+    movement = (combined(linear, position) + shift[..., None]) * normal[None]
+    return computed_once(Cells.of(record.cells).residual[None] - sum(movement.swapaxes(0, 1)))
 
 
 def _separation(residuals: Scalar, chosen: Scalar) -> Scalar:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -10,8 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Scalar
+from pcreg.runtime.native import as_one_function
 
 IN_BOUNDS = "promise_in_bounds"
+# What is measured within a cell needs no more digits, and these take half the memory and time.
+IN_CELL = jnp.float32
+ROW = 16  # numbers that are added to a table together; so many are one instruction and one line of the cache
+_SPARE_COLUMNS = (
+    80  # they stay zero; rows that lie a power of two apart would evict each other from the cache
+)
 POINTS_PER_SLOT = 8  # room for the shared cells, which hold about 15 points each
 POINTS_PER_ROUND = 1024  # on a CPU, whose cache then holds all that a round touches
 _CELLS_PER_ROUND = 128
@@ -36,6 +44,11 @@ class Shape:
         return self.points // POINTS_PER_SLOT
 
     @property
+    def columns(self) -> int:
+        """Of a table that has one for each slot."""
+        return self.slots + _SPARE_COLUMNS
+
+    @property
     def point_step(self) -> int:
         return POINTS_PER_ROUND if self.in_rounds else self.points
 
@@ -44,16 +57,32 @@ class Shape:
         return _CELLS_PER_ROUND if self.in_rounds else self.slots
 
     def over_points(self, work: Callable[[Carry, Any], Carry], carry: Carry, count: Scalar) -> Carry:
-        return self._sweep(work, carry, count, self.point_step)
+        return self.sweep(work, carry, count, self.point_step)
 
     def over_cells(self, work: Callable[[Carry, Any], Carry], carry: Carry, count: Scalar) -> Carry:
-        return self._sweep(work, carry, count, self.cell_step)
+        return self.sweep(work, carry, count, self.cell_step)
 
-    def _sweep(self, work: Callable[[Carry, Any], Carry], carry: Carry, count: Scalar, step: int) -> Carry:
+    def sweep(self, work: Callable[[Carry, Any], Carry], carry: Carry, count: Scalar, step: int) -> Carry:
         if not self.in_rounds:
             return work(carry, jnp.int32(0))
         rounds = jax.lax.div(count + (step - 1), jnp.int32(step))
         return jax.lax.fori_loop(jnp.int32(0), rounds, lambda k, carry: work(carry, k * step), carry)
+
+    def add_rows(self, table: Array, rows: Int[Array, " n"], terms: Callable[[Scalar], Array]) -> Array:
+        """Add `terms(k)` to row `rows[k]`. XLA's own loop for that adds one number at a time."""
+        if not self.in_rounds:
+            return add_at(table, rows, jax.vmap(terms)(jnp.arange(len(rows), dtype=jnp.uint32)))
+        rows = computed_once(rows)
+
+        def add(k: Scalar, table: Array) -> Array:
+            row = entry(rows, k)
+            return write(table, read(table, row, 1) + terms(k)[None], row)
+
+        return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(rows)), add, table)
+
+    def run(self, work: Callable[..., Carry], *arguments: Any) -> Carry:
+        """A stretch of the program. On a CPU it is one function, and compiles beside the others."""
+        return as_one_function(work, *arguments) if self.in_rounds else work(*arguments)
 
 
 def numbers(count: int) -> Int[Array, " count"]:
@@ -64,25 +93,54 @@ def read(buffer: Array, first: Scalar, count: int, axis: int = 0) -> Array:
     return jax.lax.dynamic_slice_in_dim(buffer, first, count, axis, allow_negative_indices=False)
 
 
+def entry(buffer: Array, index: Scalar) -> Array:
+    """Along the last axis."""
+    return jax.lax.dynamic_index_in_dim(buffer, index, -1, False, allow_negative_indices=False)
+
+
+def columns(values: Any) -> Callable[[Scalar], Array]:
+    """The terms for `add_rows` that are the columns of these rows."""
+    return partial(entry, computed_once(values))
+
+
 def write(buffer: Array, values: Array, first: Scalar, axis: int = 0) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(buffer, values, first, axis, allow_negative_indices=False)
+
+
+def stacked(rows: Any) -> Array:
+    """Each leaf as a row, or as several. Were this fused, XLA would branch for each number."""
+    return computed_once(
+        jnp.concatenate(computed_once([jnp.atleast_2d(each) for each in jax.tree.leaves(rows)]))
+    )
 
 
 def take(table: Array, rows: Int[Array, " n"]) -> Array:
     return table.at[rows].get(mode=IN_BOUNDS, wrap_negative_indices=False)
 
 
+def columns_of(table: Float[Array, "k columns"], index: Int[Array, " n"]) -> Float[Array, "k n"]:
+    index = computed_once(index.astype(jnp.uint32))
+    return computed_once(table.at[:, index].get(mode=IN_BOUNDS, wrap_negative_indices=False))
+
+
+def some_columns(table: Float[Array, "k columns"], count: Scalar, most: int) -> Float[Array, "k most"]:
+    """An even sample of the first `count`, for statistics, and then zeros."""
+    index, in_use = evenly(count, most)
+    return columns_of(table, jnp.where(in_use, index, table.shape[1] - 1))
+
+
 def add_at(table: Array, rows: Int[Array, " n"], values: Any) -> Array:
     return table.at[rows].add(values, mode=IN_BOUNDS, wrap_negative_indices=False)
-
-
-def max_at(table: Array, rows: Int[Array, " n"], values: Any) -> Array:
-    return table.at[rows].max(values, mode=IN_BOUNDS, wrap_negative_indices=False)
 
 
 def computed_once(values: Any) -> Any:
     # Otherwise XLA repeats the whole computation inside each loop that reads it.
     return jax.lax.optimization_barrier(values)
+
+
+def in_cell(values: Any) -> Any:
+    """With every real number in the cells' own precision."""
+    return jax.tree.map(lambda each: each.astype(IN_CELL) if each.dtype.kind == "f" else each, values)
 
 
 def blank(shapes: Any) -> Any:
@@ -94,6 +152,19 @@ def small_product(a: Array, b: Array) -> Array:
     if b.ndim == 1:
         return (a * b[(None,) * (a.ndim - 1)]).sum(-1)
     return (a[..., None] * b[(None,) * (a.ndim - 1)]).sum(-2)
+
+
+def combined(factors: Float[Array, "*m k"], rows: Float[Array, "k n"]) -> Float[Array, "*m n"]:
+    """`factors @ rows` for a few long rows, written out so that the loop runs along them."""
+    leading = tuple(range(factors.ndim - 1))
+    terms = [factors[..., k, None] * jnp.expand_dims(row, leading) for k, row in enumerate(rows)]
+    return computed_once(sum(terms[1:], terms[0]))
+
+
+def row_products(a: Float[Array, "j n"], b: Float[Array, "k n"]) -> Float[Array, "j k"]:
+    """`a @ b.T`. A library would wake its threads for it."""
+    a, b = computed_once((a, b))
+    return computed_once((a[:, None] * b[None]).sum(-1))
 
 
 def jitter(index: Int[Array, " n"], dtype: Any) -> Float[Array, " n"]:

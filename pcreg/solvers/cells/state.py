@@ -8,17 +8,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pcreg.geometry.algebra import Scalar
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.binning import IN_CELL, Bins
-from pcreg.solvers.cells.directions import Square
+from pcreg.solvers.cells.binning import Bins
+from pcreg.solvers.cells.equations import OBSERVED_FIELDS, Observed
 from pcreg.solvers.cells.frame import Frame, Pair, Pose
-from pcreg.solvers.cells.planes import FIELDS, Table
+from pcreg.solvers.cells.planes import Planes
 from pcreg.solvers.cells.regions import BLOCKS, Map
-from pcreg.solvers.cells.rounds import Shape
+from pcreg.solvers.cells.rounds import IN_CELL, Shape
+from pcreg.solvers.cells.squares import Square
 from pcreg.solvers.cells.weights import Loss
 
 UNKNOWN = 1e6  # a pose's variance, in that of one pass's solution, when nothing is known of it
 NARROWING, CHOOSING, SETTLING = range(3)  # the phases of a descent
-_ROW_SKEW = 80  # numbers; rows that lie a power of two apart would evict each other from the cache
 
 
 class Problem(NamedTuple):
@@ -31,12 +31,14 @@ class Tables(NamedTuple):
     """Room to work in. What it held before does not matter, so it can serve one pair after another."""
 
     bins: Bins
-    cells: Table
+    planes: Planes
+    observed: Observed
 
     @staticmethod
     def empty(shape: Shape, arrays: ModuleType = jnp) -> "Tables":
         """With NumPy for `arrays`, nothing is compiled."""
-        return Tables(Bins.empty(shape, arrays), arrays.zeros((FIELDS, shape.slots + _ROW_SKEW), IN_CELL))
+        observed = arrays.zeros((OBSERVED_FIELDS, shape.columns), IN_CELL)
+        return Tables(Bins.empty(shape, arrays), Planes.empty(shape, arrays), observed)
 
 
 class Level(NamedTuple):

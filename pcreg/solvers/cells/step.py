@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcreg.geometry.algebra import Scalar
+from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.consensus import Consensus, find_consensus
 from pcreg.solvers.cells.directions import length
 from pcreg.solvers.cells.frame import moved
-from pcreg.solvers.cells.passes import Pass
-from pcreg.solvers.cells.planes import Cells, Table
-from pcreg.solvers.cells.rounds import small_product
-from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem
+from pcreg.solvers.cells.passes import WITNESSES, Pass
+from pcreg.solvers.cells.rounds import IN_CELL, computed_once, in_cell, small_product, some_columns
+from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem, Tables
 from pcreg.solvers.cells.weights import Loss, Observations, model_error
 
 _VOTERS = 1024  # cells
@@ -31,15 +30,13 @@ class _Proposal(NamedTuple):
     misfit: Scalar  # the blocks' mean χ² after the step
 
 
-def take_step(
-    problem: Problem, state: Descent, seen: Pass, witnesses: Cells, table: Table
-) -> tuple[Descent, Scalar]:
+def take_step(problem: Problem, state: Descent, seen: Pass, tables: Tables) -> tuple[Descent, Scalar]:
     """With the error that the step may have left.
 
     A scalar Kalman filter averages the grids: each one's solution is a measurement of the pose, and a
     step that is longer than noise shows that less was known than it seemed.
     """
-    proposal, size = _propose(problem, state, seen, witnesses, table), seen.size
+    proposal, size = computed_once(_propose(problem, state, seen, tables)), seen.size
     own_variance = seen.sigma**2
     variance = jnp.maximum(own_variance, (tuning.NEAR * tuning.LEAST_SIGMA * size) ** 2)
     distance = length(proposal.motion, seen.metric) * size
@@ -49,7 +46,8 @@ def take_step(
     )
     chi_squared = jnp.where(proposal.is_jump, distance**2, chi_squared * own_variance) / variance
     surprise = jnp.maximum(chi_squared - tuning.NOISE_STEP**2 * jnp.maximum(proposal.misfit, 1), 0)
-    gain = jnp.where(proposal.is_jump, 1, 1 / (1 + 1 / jnp.maximum(state.variance, surprise)))
+    chi_squared, surprise, distance = computed_once((chi_squared, surprise, distance))
+    gain = computed_once(jnp.where(proposal.is_jump, 1, 1 / (1 + 1 / jnp.maximum(state.variance, surprise))))
     motion = proposal.motion * (gain * size)
     left = tuning.STEP_ERROR * distance * jnp.sqrt(surprise / (chi_squared + 1e-30))
     # The last row, which is empty unless the scale is free, takes the step's own error.
@@ -73,7 +71,7 @@ def take_step(
     ), left
 
 
-def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, table: Table) -> _Proposal:
+def _propose(problem: Problem, state: Descent, seen: Pass, tables: Tables) -> _Proposal:
     equations, directions = seen.equations, seen.directions
     # Wide cells on a sample are noisy, and must not lead a good start astray.
     level = state.level
@@ -85,36 +83,38 @@ def _propose(problem: Problem, state: Descent, seen: Pass, witnesses: Cells, tab
     # The residuals fall by the plain least-squares step, of which the one that is taken is an enlargement.
     plain = small_product(directions.determined, small_product(equations.gradient, directions.determined))
     growth = equations.growth - small_product(equations.growth_slope, plain)
+    motion, plain, growth = computed_once((motion, plain, growth))
     blocks = seen.ground.blocks.after(plain, 0 * growth)
 
-    def observe(cells: Cells) -> Observations:
-        return Observations.of(cells, seen.weighing.texture, state.growth).after(plain, growth)
+    def observe(most: int) -> Observations:
+        return Observations.in_table(some_columns(tables.observed, seen.count, most)).after(plain, growth)
 
     def vote() -> Consensus:
-        cells = Cells.some_of(table, seen.count, _VOTERS, problem.shape)
-        voters = (observe(cells), cells.position), (blocks, seen.ground.positions)
-        return find_consensus(*voters, problem.frame, directions, seen.metric, rounding)
+        positions = Vector(*some_columns(tables.planes.cells, seen.count, _VOTERS)[:3])
+        voters = (observe(_VOTERS), positions), (blocks, seen.ground.positions)
+        frame, basis, metric = in_cell((problem.frame, directions.determined, seen.metric))
+        return find_consensus(*voters, frame, basis, metric, rounding)
 
     # A cell on one terrace of rounded heights hides their error. One that spans several has it as thickness.
     rounding = jnp.sqrt(
         jnp.maximum((problem.frame.rounding / seen.size) ** 2 - 2 * equations.thickness**2, 0)
-    )
-    error = model_error(observe(witnesses), rounding)
+    ).astype(IN_CELL)
+    error = model_error(observe(WITNESSES), rounding)
     misfit = (blocks.quality * jnp.minimum(blocks.residual**2 / blocks.variance, tuning.SIGNIFICANT**2)).sum()
     misfit /= jnp.maximum(blocks.quality.sum(), 1)
     is_strained = (error > 0) | (equations.stable_cells < tuning.NEARLY_ALL * equations.cells)
     is_strained |= misfit > tuning.STRAINED
     may_jump = is_strained & is_last & (level.passes < tuning.VOTING_PASSES)
     consensus = jax.lax.cond(
-        may_jump, vote, lambda: Consensus(0 * motion, state.has_rival & is_strained, error)
+        may_jump, vote, lambda: Consensus(jnp.zeros(7, IN_CELL), state.has_rival & is_strained, error)
     )
     is_jump = consensus.motion.any()
     has_rival = consensus.has_rival | (state.has_rival & is_strained & (state.level.passes > 0))
     return _Proposal(
-        jnp.where(is_jump, plain + consensus.motion, motion),
+        jnp.where(is_jump, plain + consensus.motion.astype(plain.dtype), motion),
         jnp.where(is_jump, 0, state.growth + growth),
-        consensus.model_error,
+        consensus.model_error.astype(plain.dtype),
         is_jump,
         has_rival & (equations.thickness < tuning.THICK),  # thicker cells lend any pose some support
-        misfit,
+        misfit.astype(plain.dtype),
     )

@@ -1,6 +1,7 @@
 """Whether a pose is the right one. Any two clouds settle somewhere, so a pose must pass every test here."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from pcreg.geometry.algebra import Scalar
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.evidence import Evidence
+from pcreg.solvers.cells.rounds import computed_once
 from pcreg.status import Status
 
 
@@ -34,7 +36,21 @@ STATUSES = {
 LOST = Status.NO_OVERLAP, Status.NO_MATCH, Status.NOT_CONVERGED  # another start may yet find a pose
 
 
-def first_failure(evidence: Evidence) -> Scalar:
+class Verdict(NamedTuple):
+    status: Scalar
+    failure: Scalar
+
+
+def verdict_on(evidence: Evidence, fewest_points: Scalar) -> Verdict:
+    failure = computed_once(_first_failure(evidence))
+    success = jnp.where(evidence.degenerate_count > 0, Status.PARTIAL.value, Status.OK.value)
+    statuses = jnp.asarray([STATUSES.get(each, Status.OK).value for each in Failure])
+    status = jnp.where(failure == Failure.NONE.value, success, statuses[failure])
+    status = jnp.where(fewest_points < tuning.FEWEST_POINTS, Status.TOO_FEW_POINTS.value, status)
+    return Verdict(status.astype(jnp.int32), failure)
+
+
+def _first_failure(evidence: Evidence) -> Scalar:
     passed = {
         Failure.OVERLAP: (evidence.cells >= tuning.FEW) & (evidence.mingled >= tuning.MOST),
         Failure.PEAK: evidence.has_peak,
@@ -44,12 +60,6 @@ def first_failure(evidence: Evidence) -> Scalar:
         Failure.SETTLING: evidence.settled,
     }
     return jnp.stack([jnp.bool_(True), *passed.values()]).argmin().astype(jnp.int32)
-
-
-def status_of(evidence: Evidence, failure: Scalar) -> Scalar:
-    success = jnp.where(evidence.degenerate_count > 0, Status.PARTIAL.value, Status.OK.value)
-    statuses = jnp.asarray([STATUSES.get(each, Status.OK).value for each in Failure])
-    return jnp.where(failure == Failure.NONE.value, success, statuses[failure]).astype(jnp.int32)
 
 
 def _agrees_enough(evidence: Evidence) -> Bool[Array, ""]:
@@ -72,16 +82,16 @@ def _is_more_than_alike(evidence: Evidence) -> Bool[Array, ""]:
     return (evidence.is_exact & evidence.is_first) | leads | coincides
 
 
-def is_worth_probing(evidence: Evidence) -> Bool[Array, ""]:
+def is_worth_probing(evidence: Evidence, verdict: Verdict) -> Bool[Array, ""]:
     """Not if the pose has failed already, nor if it fits exactly all over and is fixed firmly."""
     agrees = (evidence.occupancy_cosine > tuning.NEARLY_ALL) & (evidence.agreement > tuning.CLEAN_AGREEMENT)
     is_firm = (evidence.least_signal > tuning.FIRM_SIGNAL) & ~evidence.is_indoors
-    return (first_failure(evidence) == Failure.NONE.value) & ~(
+    return (verdict.failure == Failure.NONE.value) & ~(
         evidence.is_exact & evidence.is_first & agrees & is_firm
     )
 
 
-def beats(evidence: Evidence, displaced: Float[Array, " blocks"]) -> Bool[Array, ""]:
+def beats(evidence: Evidence, displaced: Float[Array, " blocks"], lead: Scalar) -> Bool[Array, ""]:
     """Whether the pose has more support in its weakest direction than a displaced pose has.
 
     Indoors a real wall keeps none and fixes the pose closely; anything less is the scans' own pattern.
@@ -89,7 +99,7 @@ def beats(evidence: Evidence, displaced: Float[Array, " blocks"]) -> Bool[Array,
     """
     most = jnp.where(evidence.is_indoors, tuning.SOME, tuning.MOST_KEPT)
     is_pattern = evidence.is_indoors & evidence.is_exact & (evidence.sigma > tuning.EXACT)
-    is_sure = (evidence.thickness < tuning.BLURRED) | (lead_over(evidence, displaced) > tuning.SIGNIFICANT)
+    is_sure = (evidence.thickness < tuning.BLURRED) | (lead > tuning.SIGNIFICANT)
     return is_sure & ~is_pattern & (displaced.sum() < most * evidence.support.sum())
 
 

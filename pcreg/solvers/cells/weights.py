@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcreg.geometry.algebra import Scalar, sum_together
+from pcreg.geometry.algebra import Scalar, Vector, sum_together
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.planes import Cells
-from pcreg.solvers.cells.rounds import computed_once, quantile_of_squares, small_product
-from pcreg.solvers.methods.wtls_general import design_rows
+from pcreg.solvers.cells.rounds import IN_CELL, combined, computed_once, quantile_of_squares, stacked
 
 _FULL_CELL = 1 / 12  # the variance of points that fill their cell, and so say nothing of a shift
 
@@ -29,15 +28,17 @@ class Texture(NamedTuple):
         sound = (cells.breadth > tuning.SOUND_BREADTH * cells.count) & (cells.count >= tuning.FEW)
         noise = quantile_of_squares(cells.roughness, sound, tuning.NOISE_QUANTILE) + tuning.LEAST_SIGMA**2
         smooth = jnp.where(sound, 1 / (1 + (cells.roughness / (2 * noise)) ** 2), 0)
-        source, target = cells.own_roughness()
-        terms = smooth, smooth * source, smooth * target, cells.breadth, cells.used.astype(noise.dtype)
+        source, target = cells.source_roughness, cells.target_roughness
+        terms = smooth, smooth * source, smooth * target, cells.breadth, cells.used
         total, source, target, breadth, count = sum_together(terms)
         source, target = (jnp.sqrt(squares / jnp.maximum(total, 1e-9)) for squares in (source, target))
         # Where the clouds are alike, or all is thick, that is noise, which could pass for any height.
         least = jnp.minimum(source, target)
         is_noise = jnp.clip((least - tuning.THICK) / (tuning.BLURRED - tuning.THICK), 0, 1)
         ungrown = least * jnp.where(is_one_thicker, is_noise, 1)
-        return Texture(noise, source, target, ungrown, breadth / jnp.maximum(count, 1), from_above)
+        return computed_once(
+            Texture(noise, source, target, ungrown, breadth / jnp.maximum(count, 1), from_above)
+        )
 
 
 class Observations(NamedTuple):
@@ -52,32 +53,36 @@ class Observations(NamedTuple):
     @staticmethod
     def of(cells: Cells, texture: Texture, growth: Float[Array, "2"]) -> "Observations":
         freedoms = jnp.maximum(cells.count - tuning.PLANE_FREEDOMS, 1)
-        thickness = (cells.scatter + tuning.NOISE_FREEDOMS * texture.noise) / freedoms
+        thickness = computed_once((cells.scatter + tuning.NOISE_FREEDOMS * texture.noise) / freedoms)
         counts = (jnp.clip(n, 1, tuning.MOST_IN_CELL) for n in (cells.source_count, cells.target_count))
         quality = jnp.maximum(1 - thickness / _FULL_CELL, 0)
         quality *= cells.breadth / (cells.breadth + tuning.NARROW_BREADTH * texture.breadth + 1e-9)
         quality /= 1 + thickness / (tuning.ROUGH * texture.noise)
         # Growth, undergrowth and a sensor that sees only the top all raise a surface as they thicken it.
-        source, target = computed_once(
-            [
-                texture.from_above * cells.normal.z * (jnp.sqrt(each) - texture.ungrown)
-                for each in cells.own_roughness()
-            ]
-        )
+        source, target = [
+            jnp.where(texture.from_above, cells.normal.z, 0) * (jnp.sqrt(each) - texture.ungrown)
+            for each in (cells.source_roughness, cells.target_roughness)
+        ]
         return computed_once(
             Observations(
-                design_rows(cells.position, cells.normal),
-                jnp.stack([source, target]),
+                motion_rows(cells.position, cells.normal),
+                stacked([source, target]),
                 cells.residual - growth[0] * source - growth[1] * target,
                 thickness * sum(1 / n for n in counts),
-                jnp.where(cells.used, quality, 0),
+                quality * cells.used,
             )
         )
 
+    @staticmethod
+    def in_table(table: Float[Array, "k n"]) -> "Observations":
+        return Observations(table[:7], table[7:9], *table[9:12])
+
     def after(self, motion: Float[Array, "7"], growth: Float[Array, "2"]) -> "Observations":
         """As they would be once the source had moved by so many cell sizes, and more had grown."""
-        change = small_product(motion, self.rows) + small_product(growth, self.growth_rows)
-        return self._replace(residual=self.residual - change)
+        change = combined(motion.astype(IN_CELL), self.rows) + combined(
+            growth.astype(IN_CELL), self.growth_rows
+        )
+        return self._replace(residual=computed_once(self.residual - change))
 
 
 class Loss(NamedTuple):
@@ -86,9 +91,15 @@ class Loss(NamedTuple):
     model_error: Scalar
     pose_errors: Float[Array, "7 7"]  # rows: independent motions by which the pose may still be out
 
-    def variance(self, observed: Observations, size: Scalar) -> Scalar:
-        allowed = (small_product(self.pose_errors, observed.rows) ** 2).sum(0) + self.model_error**2
-        return computed_once(observed.variance + allowed / size**2)
+    def variance(self, observed: Observations) -> Scalar:
+        """Of a loss that is in cell sizes."""
+        allowed = sum(each**2 for each in combined(self.pose_errors, observed.rows)) + self.model_error**2
+        return computed_once(observed.variance + allowed)
+
+
+def motion_rows(position: Vector, direction: Vector) -> Float[Array, "7 n"]:
+    """How far each unknown of a motion moves the points along `direction`."""
+    return stacked((direction, position.cross(direction), position.dot(direction)))
 
 
 def cauchy(residual: Scalar, variance: Scalar) -> Scalar:

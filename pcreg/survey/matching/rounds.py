@@ -10,7 +10,7 @@ from pcreg.network.edges import Edges
 from pcreg.network.loops import came_near
 from pcreg.network.placement import lengths
 from pcreg.network.points import Sightings
-from pcreg.registration.kernel import drop_spare_tables
+from pcreg.registration.cpu_kernel import drop_spare_tables
 from pcreg.runtime.memory import return_freed_memory
 from pcreg.status import Status
 from pcreg.survey.matching.pairing import Candidate, Link, find_candidates, match_all
