@@ -1,6 +1,7 @@
 """The attempt as a CPU runs it: three programs, which compile and load side by side, and their room."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from threading import Lock
 from typing import Any
@@ -22,6 +23,7 @@ from pcreg.registration.kernel import (
 )
 from pcreg.runtime import native
 from pcreg.runtime.devices import Engine, aligned_empty
+from pcreg.runtime.garbage import keep_to_the_end
 from pcreg.runtime.packing import as_packed, packed, unpacked
 from pcreg.runtime.programs import kept_together
 from pcreg.solvers.cells import attempt
@@ -35,31 +37,41 @@ class _Kernel:
     """Its room goes from pair to pair, since fresh memory is slow to touch."""
 
     def __init__(self, engine: Engine) -> None:
-        self._shape, self.spare = Shape(MOST_POINTS, True, engine.dtype), list[Room]()
-        with engine.active():
-            programs = kept_together("register", partial(_programs, self._shape), self._shape)
-            self._begin, self._look, self._judge = programs
-            self._no_progress = jax.device_put(np.zeros(self._judge.out_info[0].shape))
+        self._engine, self._shape = engine, Shape(MOST_POINTS, True, engine.dtype)
+        self._loading, self._programs, self.spare = Lock(), list[Any](), list[Room]()
 
-    def _new_room(self) -> Room:
-        tables = jax.tree.leaves(Tables.empty(self._shape, np))
-        points = aligned_empty((self._shape.points, 3), self._shape.dtype)
-        return points, jax.device_put(tables)
+    def programs(self) -> list[Any]:
+        with self._loading:  # or every thread would compile its own
+            if not self._programs:
+                with self._engine.active():
+                    programs = kept_together("register", partial(_programs, self._shape), self._shape)
+                    self._no_progress = jax.device_put(np.zeros(programs[-1].out_info[0].shape))
+                keep_to_the_end(programs)
+                self._programs = programs
+        return self._programs
+
+    def _room(self) -> Room:
+        with suppress(IndexError):
+            return self.spare.pop()
+        # JAX only borrows NumPy's arrays. Its own copy is made now, while the programs may still be loading.
+        borrowed = jax.device_put(jax.tree.leaves(Tables.empty(self._shape, np)))
+        return aligned_empty((self._shape.points, 3), self._shape.dtype), jax.device_put(
+            borrowed, may_alias=False
+        )
 
     def __call__(self, stage: Callable[[np.ndarray], Heading]) -> Float[np.ndarray, " numbers"]:
         """The verdict, the summary and the detail. `stage` copies the points into the array it is given."""
-        try:
-            points, tables = self.spare.pop()
-        except IndexError:
-            points, tables = self._new_room()
-        pair = points, stage(points)
-        start, progress = self._begin(pair), self._no_progress
-        while True:
-            sight, tables = self._look(pair, tables, start)
-            progress, start = self._judge(pair, tables, start, sight, progress)
-            if (fetched := np.asarray(progress))[0]:
-                self.spare.append((points, tables))
-                return fetched[1:]
+        with self._engine.active():
+            points, tables = self._room()
+            pair = points, stage(points)
+            begin, look, judge = self.programs()
+            start, progress = begin(pair), self._no_progress
+            while True:
+                sight, tables = look(pair, tables, start)
+                progress, start = judge(pair, tables, start, sight, progress)
+                if (fetched := np.asarray(progress))[0]:
+                    self.spare.append((points, tables))
+                    return fetched[1:]
 
 
 def _programs(shape: Shape) -> Iterator[Callable[[], jax.stages.Compiled]]:
@@ -92,15 +104,10 @@ def _programs(shape: Shape) -> Iterator[Callable[[], jax.stages.Compiled]]:
 
 
 _kernels: dict[np.dtype, _Kernel] = {}
-_compiling = Lock()
 
 
-def prepare(engine: Engine) -> _Kernel:
-    """Load or compile it. Another thread may do so while the files are read."""
-    with _compiling:  # or every thread would compile its own
-        if engine.dtype not in _kernels:
-            _kernels[engine.dtype] = _Kernel(engine)
-        return _kernels[engine.dtype]
+def kernel_for(engine: Engine) -> _Kernel:
+    return _kernels.get(engine.dtype) or _kernels.setdefault(engine.dtype, _Kernel(engine))
 
 
 def drop_spare_tables() -> None:
@@ -110,7 +117,6 @@ def drop_spare_tables() -> None:
 
 
 def register_one(request: Request, engine: Engine) -> Answer:
-    kernel, origins = prepare(engine), origins_of(request, engine.dtype)
-    with engine.active():
-        found = kernel(partial(staged, request, origins))
+    origins = origins_of(request, engine.dtype)
+    found = kernel_for(engine)(partial(staged, request, origins))
     return as_answer(request, found[:SUMMARY_SIZE], origins, found[SUMMARY_SIZE:], None, engine.dtype)

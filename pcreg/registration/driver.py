@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pcreg.registration.cpu_kernel import prepare, register_one
+from pcreg.registration.cpu_kernel import kernel_for, register_one
 from pcreg.registration.kernel import (
     Answer,
     Request,
@@ -43,7 +43,7 @@ def takes_batches(engine: Engine) -> bool:
 def warm_up(engine: Engine) -> None:
     """Load a CPU's kernel. Any thread may, while the files are read."""
     if not takes_batches(engine):
-        prepare(engine)
+        kernel_for(engine).programs()
 
 
 def points_at_once(engine: Engine) -> int:

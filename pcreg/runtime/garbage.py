@@ -1,5 +1,6 @@
-"""A pause in Python's search for garbage, for work that makes very many objects and keeps most of them."""
+"""Less searching for garbage, in a process that has loaded JAX's very many objects and keeps most of them."""
 
+import atexit
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,3 +20,15 @@ def uncollected() -> Iterator[None]:
             gc.freeze()  # these two count the new objects as old, with no pass over them
             gc.unfreeze()
         gc.enable()
+
+
+def keep_to_the_end(programs: object) -> None:
+    """Spare a script a tenth of its time, which would go on clearing up as the process ends.
+
+    The programs are never taken apart. Of Python's three last searches the first is skipped, and the
+    others still close the caller's files.
+    """
+    import ctypes
+
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(programs))
+    atexit.register(gc.disable)

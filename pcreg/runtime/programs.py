@@ -143,13 +143,14 @@ def _loaded(path: Path | None, device: Any) -> list[Any]:
         load = partial(
             serialize_executable.deserialize_and_load, backend=device.client, execution_devices=[device]
         )
-        tasks: list[Any] = [partial(load, *form) for form in pickle.loads(stored)]
-        # They have threads of their own, as the usual ones may be reading the points.
-        with ThreadPoolExecutor(thread_name_prefix="pcreg") as threads:
-            loading = [threads.submit(task) for task in tasks]
+        forms = pickle.loads(stored)
+        # They have threads of their own, as the usual ones may be reading the points. The longest goes first.
+        with ThreadPoolExecutor(cores(), "pcreg") as threads:
+            order = sorted(range(len(forms)), key=lambda number: -len(forms[number][0]))
+            loading = {number: threads.submit(load, *forms[number]) for number in order}
             if b"lapack_" in stored:
                 _bind_lapack()
-            return [each.result() for each in loading]
+            return [loading[number].result() for number in range(len(forms))]
     return []
 
 
