@@ -138,11 +138,12 @@ class Segments:
         if self.shape.is_large and rows > self._window_size + MARGIN:
             cuts[1:1] = sorted(np.searchsorted(self.starts, [MARGIN, rows - MARGIN - self.shape.length + 1]))
         threads = thread_count(self.engine) if self.threads and self.shape.is_large else 1
-        return [
+        calls = [
             slice(begin + span.start, begin + span.stop)
             for begin, end in pairwise(cuts)
             for span in shared_spans(end - begin, self.shape.per_call, threads)
         ]
+        return sorted(calls, key=lambda span: span.stop - span.start)  # so that each thread takes an end
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         return padded(values, self.shape.per_call, self.engine, self.shape.per_round)

@@ -9,7 +9,7 @@ from pcreg.runtime.chunks import PROBLEMS_PER_ROUND, round_size
 from pcreg.runtime.devices import Engine
 
 # Pairs in a segment: whole vectors of 4. From 16 up, each length is at most a quarter above the last.
-LENGTHS = np.array([4, 8, 12, *(steps << bits for bits in range(2, 9) for steps in (4, 5, 6, 7)), 2048])
+LENGTHS = np.array([4, 8, 12, *(steps << bits for bits in range(2, 12) for steps in (4, 5, 6, 7)), 16_384])
 # A small batch takes longer to compile for than to read, so it has fewer choices: length and segments.
 _SMALL_CALLS = {16: 256, 256: 16, 2048: 16}
 _MOST_SMALL_CALLS = 4

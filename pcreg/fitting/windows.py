@@ -4,6 +4,8 @@ JAX takes a NumPy array without copying only if it starts on a cache line, and c
 So a kernel gets a window: a fixed number of rows, from a row that starts a line.
 """
 
+import mmap
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from pcreg.runtime.devices import ALIGNMENT, aligned_empty
 # Among this many rows of float32 or float64, one starts a line. No window is sure to reach the rows that
 # lie this near either end of an array.
 MARGIN = ALIGNMENT // 4
+_HUGE_PAGE = 2**21  # bytes
 
 
 class Window(NamedTuple):
@@ -47,6 +50,11 @@ def window_on(column: Shaped[np.ndarray, "pairs ..."], wanted: slice, size: int)
         start = line + (min(wanted.start, len(column) - size) - line) // MARGIN * MARGIN
         if start >= 0 and wanted.stop <= start + size:
             return Window(column[start : start + size], np.int32(wanted.start - start))
-    rows, copy = column[wanted], aligned_empty((size, *column.shape[1:]), column.dtype)
+    rows, shape = column[wanted], (size, *column.shape[1:])
+    if rows.nbytes < _HUGE_PAGE < (room := prod(shape) * column.itemsize):
+        # NumPy asks for huge pages, and clearing one takes longer than a call.
+        copy = np.frombuffer(mmap.mmap(-1, room, access=mmap.ACCESS_COPY), column.dtype).reshape(shape)
+    else:
+        copy = aligned_empty(shape, column.dtype)
     copy[: len(rows)] = rows
     return Window(copy, np.int32(0))
