@@ -13,6 +13,7 @@ IN_TIME = ("east", "north", "height", "roll", "pitch", "yaw")
 CONSTANT = ("widen", "lengthen", "bow")
 
 _BATCH = 1 << 14  # points; their temporaries stay in the processor's cache
+_LONG_RUN = 200  # points that take as long to look up as a product takes to start
 _LARGEST = 1e15
 
 
@@ -96,6 +97,10 @@ class Drift(Bend):
 
     def _in_time(self, times: Times) -> Float[np.ndarray, "6 n"]:
         first, weights = spline_weights((times - self.start) / self.step, len(self.coefficients) - 3)
+        # Points mostly come in order of time, in long runs between two knots.
+        if 0 < len(starts := np.flatnonzero(np.diff(first, prepend=-1))) < len(first) / _LONG_RUN:
+            runs = zip(first[starts], np.split(weights, starts[1:], 1), strict=True)
+            return np.concatenate([self.coefficients[knot : knot + 4].T @ own for knot, own in runs], 1)
         terms = self.coefficients.T.take(first, 1) * weights[0]
         for later in 1, 2, 3:
             terms += self.coefficients.T.take(first + later, 1) * weights[later]

@@ -14,6 +14,9 @@ from pcreg.network.terms import Spots
 _ARRAYS = ("region", "bodies", "times", "position", "direction", "gap", "variance", "share")
 
 
+_MOST_SPREAD = 24  # combinations for each key; within so many, a table is quicker than a sort
+
+
 @dataclass(frozen=True)
 class Gaps:
     """Each is the first visit's surface less the second's along a direction, in a cell or a region."""
@@ -112,7 +115,14 @@ def numbered(*keys: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
         if (int(numbers.max()) + 1) * width >= 2**62:
             numbers = np.unique(numbers, return_inverse=True)[1]
         numbers = numbers * width + (key - low)
-    return np.unique(numbers, return_inverse=True)[1]
+    if not 0 <= (highest := numbers.max(initial=-1)) < _MOST_SPREAD * len(numbers):
+        return np.unique(numbers, return_inverse=True)[1]
+    is_met = np.zeros(highest + 1, bool)
+    is_met[numbers] = True
+    met = np.flatnonzero(is_met)
+    ranks = np.empty(len(is_met), np.int32)
+    ranks[met] = np.arange(len(met))
+    return ranks.take(numbers).astype(np.intp)
 
 
 def members(numbers: Int[np.ndarray, " n"]) -> Int[np.ndarray, " groups"]:
