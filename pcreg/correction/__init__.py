@@ -78,8 +78,9 @@ class Correction:
             return moved(self.matrix, points)
         if times is None and self.timed:
             raise InputError("the correction changes with GPS time, and these points have none")
-        if (located := np.isfinite(points).all(1)).all():
+        if np.isfinite(points).all():
             return self._bent(points, times, fields or {})
+        located = np.isfinite(points).all(1)
         result, own = points.copy(), {name: values[located] for name, values in (fields or {}).items()}
         result[located] = self._bent(points[located], None if times is None else times[located], own)
         return result
@@ -87,7 +88,7 @@ class Correction:
     def _bent(self, points: Vectors, times: Times | None, fields: Fields) -> Vectors:
         if not self.undoes:
             placed = moved(self.matrix, points)
-            return placed + self._shifts(placed, times, fields)
+            return np.add(placed, self._shifts(placed, times, fields), out=placed)
         shifts = self._shifts(points, times, fields)
         for _ in range(_MOST_UNDO_ROUNDS):
             last, shifts = shifts, self._shifts(points - shifts, times, fields)
@@ -134,7 +135,9 @@ UNMOVED = Correction(np.eye(4))
 def moved(matrix: Matrix, points: Vectors) -> Vectors:
     """The points after the move. One that is not finite marks a gap, and stays as it is."""
     with np.errstate(invalid="ignore", over="ignore"):
-        result = points @ matrix[:3, :3].T + matrix[:3, 3]
+        result = points @ matrix[:3, :3].T
+        for axis in range(3):  # NumPy is slow to broadcast over an innermost axis of three
+            result[:, axis] += matrix[axis, 3]
         if np.isfinite(result.sum()):
             return result
     return np.where(np.isfinite(points).all(1, keepdims=True), result, points)

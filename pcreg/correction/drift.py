@@ -50,6 +50,10 @@ def displacement(terms: Any, offsets: Float[np.ndarray, "4 n"]) -> Float[np.ndar
     )
 
 
+def _finite(values: Times, missing: float) -> Times:
+    return values if np.isfinite(values).all() else np.nan_to_num(values, nan=missing)
+
+
 def spline_weights(steps: Times, intervals: Any) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "4 n"]]:
     """The first of the four coefficients that shape a uniform cubic B-spline at each time, and their weights.
 
@@ -87,8 +91,9 @@ class Drift(Bend):
         for first in range(0, len(points), _BATCH):
             rows = slice(first, first + _BATCH)
             with np.errstate(invalid="ignore", over="ignore"):
-                shifts[rows] = self._shifts(points[rows], np.nan_to_num(times[rows], nan=_LARGEST)).T
-        return np.nan_to_num(shifts, copy=False)
+                for axis, own in enumerate(self._shifts(points[rows], _finite(times[rows], _LARGEST))):
+                    shifts[rows, axis] = _finite(own, 0)
+        return shifts
 
     def _shifts(self, points: Points, times: Times) -> Float[np.ndarray, "3 n"]:
         beyond = np.maximum(self.start - times, times - self.end)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pcreg.network.blocks import Prior
 from pcreg.network.factorised import Factorised, conjugate_gradients
+from pcreg.runtime.cores import MOST_THREADS, cores, side_by_side
 
 Samples = Float[np.ndarray, "unknowns k"]  # their outer products sum to a covariance
 
@@ -17,6 +18,7 @@ _EXACT_ROWS, _PROBES = 1500, 96
 _EXACT_PRIORS, _PRIOR_PROBES = 128, 16  # likewise for the priors' sizes, which need far less precision
 _FOLD_ITERATIONS = 10  # all but a few lone gaps are then predicted to a small share of their noise
 _PROBES_AT_ONCE = 16
+_ENTRIES_TO_SHARE = 100_000  # of a design; fewer are not worth other threads
 
 
 class Evidence:
@@ -28,7 +30,12 @@ class Evidence:
 
     @cached_property
     def normal(self) -> sparse.csr_array:
-        return self.design.T.tocsr() @ self.design
+        columns = self.design.T.tocsr()
+        if columns.nnz < _ENTRIES_TO_SHARE:
+            return columns @ self.design
+        threads = min(cores(), MOST_THREADS)
+        parts = np.array_split(np.arange(columns.shape[0]), threads)
+        return sparse.vstack(side_by_side(lambda rows: columns[rows] @ self.design, parts, threads), "csr")
 
 
 class Equations:

@@ -67,7 +67,8 @@ def _placed(
         if chunk is not None and correction.varies:
             times = chunk.times_of(rows)
             points = correction.move(chunk.points[rows], times, chunk.fields_of(rows))
-            steps = (points.T - grid.offsets[:, None]) / grid.scales[:, None]
+            steps = np.subtract(points.T, grid.offsets[:, None], order="C")
+            steps /= grid.scales[:, None]
             if times is not None:
                 steps += rounding_dither(times, grid.scales) * (-1 if correction.undoes else 1)
         else:

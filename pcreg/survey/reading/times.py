@@ -26,7 +26,8 @@ class TimeRun(NamedTuple):
 def time_runs(chunk: io.Chunk, use_ids: bool) -> Iterator[tuple[TimeRun, Any]]:
     """Each run, with its rows of the chunk. A time that is missing or not a number counts as 0."""
     count = len(chunk.points)
-    times = np.zeros(count) if chunk.gps_time is None else np.nan_to_num(chunk.gps_time)
+    times = np.zeros(count) if chunk.gps_time is None else chunk.gps_time
+    times = times if np.isfinite(times).all() else np.nan_to_num(times)
     # A point's id and second go into one number, which sorts by both.
     marks = np.floor(np.clip(times, -_MIDDLE / 2, _MIDDLE / 2)).astype(np.int64) + _MIDDLE
     if use_ids and chunk.source_id is not None:
