@@ -147,6 +147,8 @@ class Transform:
     def matrix(self) -> Float[Any, "*batch 4 4"]:
         xp, linear = namespace(*self.tree_flatten()[0]), self._linear
         top = xp.concatenate([linear, self.translation[..., None]], -1)
+        if xp is np and top.ndim == 2:  # each pair of a batch asks, and broadcasting is slow
+            return np.concatenate([top, np.array([[0, 0, 0, 1]], top.dtype)])
         bottom = xp.broadcast_to(xp.asarray([0, 0, 0, 1], top.dtype), (*top.shape[:-2], 1, 4))
         return xp.concatenate([top, bottom], -2)
 

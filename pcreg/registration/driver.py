@@ -56,14 +56,15 @@ def run(jobs: Iterable[Job[Result]], engine: Engine, threads: bool = True) -> li
     """Finish every job. Only a few are under way at a time, which bounds the memory."""
     if takes_batches(engine):
         return _in_batches(jobs, engine)
-    return side_by_side(partial(_alone, engine), list(jobs), thread_count(engine) if threads else 1)
+    count = thread_count(engine) if threads else 1
+    return side_by_side(partial(_alone, engine, count), list(jobs), count)
 
 
-def _alone(engine: Engine, job: Job[Result]) -> Result:
+def _alone(engine: Engine, threads: int, job: Job[Result]) -> Result:
     try:
         request = next(job)
         while True:
-            request = job.send(register_one(request, engine))
+            request = job.send(register_one(request, engine, threads))
     except StopIteration as end:
         return end.value
 

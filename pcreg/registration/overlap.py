@@ -44,14 +44,15 @@ def _cropped(
     low: Float[np.ndarray, "2"],
     high: Float[np.ndarray, "2"],
 ) -> Points:
-    inside, scaled = np.empty(len(points), bool), matrix[:2] / ((high - low) / 2 + 1e-300)[:, None]
-    shift = (scaled[:, 3] - (high + low) / (high - low + 1e-300))[:, None]
+    inside, scaled = np.ones(len(points), bool), matrix[:2] / ((high - low) / 2 + 1e-300)[:, None]
+    shifts = scaled[:, 3] - (high + low) / (high - low + 1e-300)
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, len(points), _PIECE):
-            place = scaled[:, :3] @ points[start : start + _PIECE].T
-            place += shift
-            near = np.abs(place, out=place) < 1
-            np.logical_and(near[0], near[1], out=inside[start : start + _PIECE])
+            rows = slice(start, start + _PIECE)
+            for row, shift in zip(scaled[:, :3], shifts, strict=True):  # BLAS is slower at both together
+                place = points[rows] @ row
+                place += shift
+                inside[rows] &= np.abs(place, out=place) < 1
     return points.take(np.flatnonzero(inside), 0, mode="clip")
 
 

@@ -14,8 +14,8 @@ def packed(values: Any, dtype: Any = jnp.float64) -> Float[Array, " numbers"]:
     return jnp.concatenate(jax.lax.optimization_barrier(leaves))
 
 
-def as_packed(like: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((sum(leaf.size for leaf in jax.tree.leaves(like)),), jnp.float64)
+def as_packed(like: Any, dtype: Any = jnp.float64) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((sum(leaf.size for leaf in jax.tree.leaves(like)),), dtype)
 
 
 def parts(vector: Float[Any, " numbers"], shapes: Iterable[tuple[int, ...]]) -> Iterator[Any]:

@@ -26,7 +26,7 @@ TRACED = (
     "fitting",
     "geometry",
     "registration/kernel.py",
-    "registration/cpu_kernel.py",
+    "registration/cpu_programs.py",
     "runtime",
     "solvers",
     "status.py",

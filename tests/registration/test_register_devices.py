@@ -92,7 +92,7 @@ def test_every_batch_size_of_a_gpu_gives_each_pair_its_own_answer(pairs, monkeyp
                     room[: len(own)] = own
                     return heading
 
-                known[key] = np.split(cpu_kernel.kernel_for(Engine.checked("cpu"))(stage), [kernel.SUMMARY_SIZE])
+                known[key] = cpu_kernel.kernel_for(Engine.checked("cpu")).attempt(stage)
             results.append(known[key])
         return jax.tree.map(lambda *each: np.stack(each), *results)
 

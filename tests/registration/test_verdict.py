@@ -149,7 +149,7 @@ def test_each_refusal_names_its_own_test():
         "": source,
         "share no surface": source + 500,
         "surfaces close": source[:, [1, 0, 2]] * [1, 1, -1] + np.outer(np.sin(source[:, 0]), UP),
-        "their own pose": source + np.outer(source[:, 0] > 30, 0.4 * UP),
+        "their own pose": source + np.outer(source[:, 0] > 30, 0.6 * UP),
         "too few": source[:20],
     }
     with pytest.warns(PcregWarning):

@@ -14,18 +14,21 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.claims import EVEN, INDEX, Claims, counts_in, lasts_in
-from pcreg.solvers.cells.frame import Frame, Pair, Pose
+from pcreg.solvers.cells.frame import Frame, Pair
 from pcreg.solvers.cells.rounds import (
     IN_BOUNDS,
     IN_CELL,
+    POINTS_PER_TURN,
     ROW,
+    SPARE_COLUMNS,
     Shape,
+    columns,
     columns_of,
     computed_once,
-    entry,
     jitter,
     numbers,
     read,
+    stacked,
     take,
     write,
 )
@@ -66,56 +69,87 @@ class Grid(NamedTuple):
         return Grid(*(each.astype(dtype) for each in self))
 
 
+class Span(NamedTuple):
+    """A stretch of each cloud's sample. Its points are numbered afresh, with the source's first."""
+
+    firsts: Int[Array, "2"]
+    ends: Int[Array, "2"]
+
+    @staticmethod
+    def whole(taken: Int[Array, "2"]) -> "Span":
+        return Span(jnp.zeros_like(taken), taken)
+
+    def within(self, taken: Int[Array, "2"]) -> "Span":
+        return computed_once(Span(self.firsts, jnp.minimum(self.ends, taken)))
+
+    @property
+    def counts(self) -> Int[Array, "2"]:
+        return self.ends - self.firsts
+
+    @property
+    def shifts(self) -> Int[Array, "2"]:
+        """From a point's number within its cloud's sample to its number here."""
+        return self.counts[0] * numbers(2) - self.firsts
+
+
 class Sample(NamedTuple):
-    """An even share of each cloud, numbered with the source's points first, and where they go."""
+    """A span of an even share of each cloud, and where its points go."""
 
     points: Float[Array, "n 3"]
-    rows: Int[Array, "2 3"]  # of each cloud: its first point's number, and its first and last rows
+    rows: Int[Array, "2 3"]  # of each cloud: the span's shift, and the cloud's first and last rows
     strides: Float[Array, "2"]
     maps: Float[Array, "2 3 4"]
+    sources: Scalar  # of the points
     count: Scalar
 
     @staticmethod
-    def of(pair: Pair, frame: Frame, taken: Int[Array, "2"], maps: Float[Array, "2 3 4"]) -> "Sample":
+    def of(
+        pair: Pair, frame: Frame, taken: Int[Array, "2"], span: Span, maps: Float[Array, "2 3 4"]
+    ) -> "Sample":
         """`maps` take each cloud's points less its origin."""
         shifts = (maps[..., :3] * frame.origins[:, None]).sum(-1, keepdims=True)
         maps -= jnp.pad(shifts, ((0, 0), (0, 0), (3, 0)))
-        rows = jnp.stack(
-            [taken[0] * numbers(2), pair.starts, pair.starts + jnp.maximum(pair.counts - 1, 0)], 1
-        )
+        rows = jnp.stack([span.shifts, pair.starts, pair.starts + jnp.maximum(pair.counts - 1, 0)], 1)
         strides = pair.counts.astype(jnp.float32) / jnp.maximum(taken, 1).astype(jnp.float32)
-        return Sample(pair.points, *computed_once((rows, strides, maps, taken[0] + taken[1])))
-
-    @staticmethod
-    def on_grid(pair: Pair, frame: Frame, taken: Int[Array, "2"], pose: Pose, grid: Grid) -> "Sample":
-        return Sample.of(pair, frame, taken, computed_once(grid.maps(frame.maps(pose))))
+        sources, targets = span.counts
+        return Sample(pair.points, *computed_once((rows, strides, maps, sources, sources + targets)))
 
     def is_target(self, number: Int[Array, " n"]) -> Bool[Array, " n"]:
-        return number >= self.rows[1, 0]
+        return number >= self.sources
 
-    def at(self, number: Int[Array, " n"]) -> tuple[Vector, Bool[Array, " n"]]:
-        """The points, and whether each is there at all."""
+    def at(self, number: Int[Array, " n"], may_be_a_run: bool = False) -> tuple[Vector, Bool[Array, " n"]]:
+        """The points, and whether each is there at all. A run of rows is read in half the time."""
         is_target = self.is_target(number)
 
         def own(values: Array) -> Array:
             beside = jnp.broadcast_to(is_target, (*values.shape[1:], len(number)))
             return jnp.where(beside, values[1][..., None], values[0][..., None])
 
-        (first, lowest, highest), stride = (own(each) for each in self.rows.T), own(self.strides)
-        place = (number - first).astype(jnp.float32) + jnp.where(stride > 1, jitter(number, jnp.float32), 0)
+        (shift, lowest, highest), stride = (own(each) for each in self.rows.T), own(self.strides)
+        index = number - shift
+        place = index.astype(jnp.float32) + jnp.where(stride > 1, jitter(index, jnp.float32), 0)
         row = computed_once(jnp.clip(lowest + (place * stride).astype(jnp.int32), lowest, highest))
-        p = computed_once(take(self.points, row.astype(INDEX)))
+        p = computed_once(self._rows(row, number < self.count) if may_be_a_run else take(self.points, row))
         q = own(self.maps[..., 3]) + sum(own(self.maps[..., axis]) * p[None, :, axis] for axis in range(3))
         x, y, z = computed_once(q)
         near = jnp.abs(x) + jnp.abs(y) + jnp.abs(z) < _FARTHEST
         return Vector(x, y, z), near & (number < self.count)
+
+    def _rows(self, row: Int[Array, " n"], used: Bool[Array, " n"]) -> Float[Array, "n 3"]:
+        first = jnp.minimum(row[0], len(self.points) - len(row))
+        breaks = (used & (row != first + numbers(len(row)))).sum(dtype=jnp.int32)
+
+        def run() -> Array:
+            return computed_once(read(self.points.ravel(), 3 * first, 3 * len(row))).reshape(-1, 3)
+
+        return jax.lax.cond(breaks == 0, run, lambda: take(self.points, row))
 
 
 class Bins(NamedTuple):
     """Tables that serve every pass. Each clears only the part that it uses."""
 
     claims: Claims
-    insides: Vector  # each point's offset from its cell's centre
+    insides: Float[Array, "3 points"]  # each point's offset from its cell's centre
     slots: UInt32[Array, " cells"]  # by cell; `slots` if it is not shared
     slot_points: Int[Array, " slots_and_one"]  # one that lies in each
 
@@ -123,7 +157,7 @@ class Bins(NamedTuple):
     def empty(shape: Shape, arrays: ModuleType) -> "Bins":
         return Bins(
             Claims.empty(shape, arrays),
-            Vector(*(arrays.zeros(shape.points, IN_CELL) for _ in range(3))),
+            arrays.zeros((3, shape.points + SPARE_COLUMNS), IN_CELL),
             arrays.zeros(shape.points + shape.point_step, INDEX),
             arrays.zeros(shape.slots + 1, jnp.int32),
         )
@@ -133,15 +167,15 @@ def bin_points(sample: Sample, bins: Bins, shape: Shape) -> tuple[Bins, Scalar]:
     """The tables for this sample, and the number of shared cells."""
     step = shape.point_step
 
-    def claim(tables: tuple[Claims, Vector], first: Scalar) -> tuple[Claims, Vector]:
+    def claim(tables: tuple[Claims, Array], first: Scalar) -> tuple[Claims, Array]:
         number = first + numbers(step)
-        points, present = sample.at(number)
+        points, present = sample.at(number, shape.in_rounds)
         inside, corner = _locate(points)
-        corner = Vector(*(axis.astype(jnp.int32) for axis in corner))
+        corner = Vector(*map(_as_integer, corner))
         claims = tables[0].with_points(
-            first, corner, present, jnp.stack([sample.rows[1, 0], sample.count]), shape
+            first, corner, present, jnp.stack([sample.sources, sample.count]), shape
         )
-        return claims, jax.tree.map(lambda table, axis: write(table, axis, first), tables[1], inside)
+        return claims, write(tables[1], stacked(inside), first, 1)
 
     claims, insides = shape.over_points(
         claim, (bins.claims.cleared(sample.count, shape), bins.insides), sample.count
@@ -192,23 +226,21 @@ def sum_moments(
         slot = computed_once(take(bins.slots, place >> 1))
 
         def trimmed() -> Array:
-            inside = Vector(*(read(axis, first, step) for axis in bins.insides))
+            inside = Vector(*read(bins.insides, first, step, 1))
             *normal, offset = columns_of(gates, slot)
             return jnp.where(jnp.abs(Vector(*normal).dot(inside) - offset) < 1, slot, shape.slots)
 
         row = 2 * jax.lax.cond(trims, trimmed, lambda: slot) + (place & 1)
-        return shape.add_rows(
-            moments, row, lambda k: _terms([entry(axis, first.astype(INDEX) + k) for axis in bins.insides])
-        )
+        inside, factors = columns(read(bins.insides, first, step, 1)), computed_once(jnp.asarray(_FACTORS))
+        return shape.add_rows(moments, row, lambda k: _terms(inside(k), factors), POINTS_PER_TURN)
 
     moments = shape.over_cells(lambda moments, first: write(moments, blank, 2 * first), moments, count)
     return shape.over_points(add, moments, sample.count)
 
 
-def _terms(inside: list[Scalar]) -> Float[Array, "16"]:
+def _terms(inside: Float[Array, "3"], factors: Float[Array, "4 2 16"]) -> Float[Array, "16"]:
     left, right = (
-        factors[0] + sum(axis * each for axis, each in zip(inside, factors[1:], strict=True))
-        for factors in _FACTORS.transpose(1, 0, 2)
+        factors[0, k] + sum(inside[axis] * factors[axis + 1, k] for axis in range(3)) for k in (0, 1)
     )
     return left * right
 
@@ -219,13 +251,6 @@ def cell_centres(sample: Sample, bins: Bins, first: Scalar, count: int) -> Vecto
     return computed_once(Vector(*(axis.astype(IN_CELL) for axis in points)) - _locate(points)[0])
 
 
-def companions(bins: Bins, number: Int[Array, " n"]) -> tuple[Scalar, Scalar, Bool[Array, " n"]]:
-    """How many points of its own cloud, and of the other, lie in each point's cell, if it has one."""
-    place = computed_once(take(bins.claims.places, number))
-    own, other = (counts_in(take(bins.claims.tallies, each)).astype(IN_CELL) for each in (place, place ^ 1))
-    return own, other, place > 1
-
-
 def _locate(p: Vector) -> tuple[Vector, Vector]:
     """Each point's offset from its cell's centre, and the cell's corner."""
     x, y = jnp.floor(p.x), jnp.floor(p.y)
@@ -234,6 +259,12 @@ def _locate(p: Vector) -> tuple[Vector, Vector]:
     raised = computed_once(p.z + (stagger - jnp.floor(stagger)))
     z = jnp.floor(raised)
     return Vector(*((axis - 0.5).astype(IN_CELL) for axis in (p.x - x, p.y - y, raised - z))), Vector(x, y, z)
+
+
+def _as_integer(whole: Float[Array, " n"]) -> Int[Array, " n"]:
+    """Read from the low bits of a larger number, since XLA's own conversion also tests for every overflow."""
+    larger, integer = np.array(1.5 / np.finfo(whole.dtype).eps, whole.dtype), f"int{8 * whole.dtype.itemsize}"
+    return (jax.lax.bitcast_convert_type(whole + larger, integer) - larger.view(integer)).astype(jnp.int32)
 
 
 def _running_count(flags: Int[Array, " n"]) -> Int[Array, " n"]:

@@ -12,7 +12,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, UInt32
 
 from pcreg.geometry.algebra import Scalar, Vector
-from pcreg.solvers.cells.rounds import IN_BOUNDS, Shape, add_at, computed_once, entry, read, take, write
+from pcreg.solvers.cells.rounds import (
+    IN_BOUNDS,
+    POINTS_PER_TURN,
+    Shape,
+    add_at,
+    computed_once,
+    entry,
+    in_turn,
+    read,
+    take,
+    write,
+)
 
 # Multiples of these two fill the unit square more evenly than those of any others.
 EVEN = 0.7548776662, 0.5698402910
@@ -107,7 +118,7 @@ def _in_turn(claims: Claims, first: Scalar, buckets: Array, tags: Array, first_t
         places=write(claims.places, buckets << _TAG_BITS | tags, first),
         tallies=write(claims.tallies, jnp.zeros(2 * count, INDEX), 2 * claims.cells + 2),
     )
-    return jax.lax.fori_loop(first, first + count, claim, claims)
+    return in_turn(claim, claims, first, count, POINTS_PER_TURN)
 
 
 def _at_once(claims: Claims, first: Scalar, buckets: Array, tags: Array, first_target: Scalar) -> Claims:

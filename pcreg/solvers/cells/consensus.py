@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.frame import Frame
-from pcreg.solvers.cells.rounds import combined, computed_once, row_products, small_product
+from pcreg.solvers.cells.rounds import Shape, combined, computed_once, read, row_products, small_product
 from pcreg.solvers.cells.squares import Square, whitener
 from pcreg.solvers.cells.weights import Observations, cauchy, model_error
 
@@ -26,20 +26,21 @@ class Consensus(NamedTuple):
     model_error: Scalar  # that is left at the winning pose
 
 
-Voters = tuple[Observations, Vector]
+Voters = tuple[Observations, Vector, Scalar]  # with their positions, and their number before the padding
 
 
 def find_consensus(
-    cells: Voters, blocks: Voters, frame: Frame, basis: Square, metric: Square, rounding: Scalar
+    cells: Voters, blocks: Voters, frame: Frame, basis: Square, metric: Square, rounding: Scalar, shape: Shape
 ) -> Consensus:
     """Cells vote first. Blocks can show a movement that is lost in a cell's noise, as under forest."""
 
     def padded(few: Array, many: Array) -> Array:
-        spare = [(0, 0)] * (few.ndim - 1) + [(0, many.shape[-1] - few.shape[-1])]
-        return jnp.stack([many, jnp.pad(few, spare)])
+        spare = [(0, most - own) for own, most in zip(few.shape, many.shape, strict=True)]
+        return jnp.stack([many, jnp.pad(few, spare) if spare else few])
 
     motions, rivals, errors = jax.lax.map(
-        lambda voters: _vote(voters, frame, basis, metric, rounding), jax.tree.map(padded, blocks, cells)
+        lambda voters: _vote(voters, frame, basis, metric, rounding, shape),
+        jax.tree.map(padded, blocks, cells),
     )
     by_cells = motions[0].any()
     # Where even the cells fit only loosely, blocks that disagree are more of that misfit, and no rival.
@@ -47,10 +48,12 @@ def find_consensus(
     return Consensus(jnp.where(by_cells, motions[0], motions[1]), has_rival, errors[0])
 
 
-def _vote(voters: Voters, frame: Frame, basis: Square, metric: Square, rounding: Scalar) -> Consensus:
-    observed, position = voters
+def _vote(
+    voters: Voters, frame: Frame, basis: Square, metric: Square, rounding: Scalar, shape: Shape
+) -> Consensus:
+    observed, position, count = voters
     observed = observed._replace(variance=observed.variance + 1e-12)
-    dtype = metric.dtype
+    dtype, step = metric.dtype, shape.cell_step if shape.in_rounds else len(observed.residual)
     rows = combined(basis.T, observed.rows)
     products = (rows[:, None] * jnp.concatenate([rows, observed.residual[None]])[None]).reshape(56, -1)
     # What a seed's ground leaves free stays where it is.
@@ -69,7 +72,12 @@ def _vote(voters: Voters, frame: Frame, basis: Square, metric: Square, rounding:
             agreement(combined(motions, rows), scale)
             * (observed.quality / (observed.variance + scale**2))[None]
         )
-        sums = row_products(weights * jnp.where(is_local, windows, 1), products).reshape(-1, 7, 8)
+        weights = computed_once(weights * jnp.where(is_local, windows, 1))
+
+        def add(sums: Array, first: Scalar) -> Array:
+            return sums + row_products(*(read(each, first, step, 1) for each in (weights, products)))
+
+        sums = shape.sweep(add, jnp.zeros((len(windows), 56), dtype), count, step).reshape(-1, 7, 8)
         whiten = jax.vmap(whitener)(sums[..., :7] + damping[None])
         scores = (whiten * sums[..., 7:]).sum(1)
         return jnp.nan_to_num((whiten * scores[:, None]).sum(2)), None

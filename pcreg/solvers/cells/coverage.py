@@ -7,14 +7,13 @@ from jaxtyping import Array, Float, Int
 
 from pcreg.geometry.algebra import Scalar, Vector, sum_together
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.binning import Sample, companions
-from pcreg.solvers.cells.claims import lasts_in
+from pcreg.solvers.cells.binning import Sample, Span
+from pcreg.solvers.cells.census import LAST_WITNESSES, Company, witnesses_of
 from pcreg.solvers.cells.passes import Pass
 from pcreg.solvers.cells.regions import REGIONS, Map, shared_points
-from pcreg.solvers.cells.rounds import IN_CELL, add_at, computed_once, evenly, numbers, take
-from pcreg.solvers.cells.state import Problem, Tables
+from pcreg.solvers.cells.rounds import IN_CELL, add_at, computed_once, numbers, take
+from pcreg.solvers.cells.state import Problem
 
-_WITNESSES = 512  # points of each cloud
 _COUNTED_POINTS = 50_000  # of more, only some are counted; a region still gets dozens
 _PATCHES = 4  # quarters of a region, by which the overlap is outlined
 
@@ -28,8 +27,7 @@ class Coverage(NamedTuple):
     repeats: Scalar
 
 
-def coverage_of(problem: Problem, seen: Pass, tables: Tables) -> Coverage:
-    sample = _sample(problem, seen, seen.taken)
+def coverage_of(problem: Problem, seen: Pass, company: Company) -> Coverage:
     patches = computed_once(_patch_counts(problem, seen))
     covered = computed_once(
         jnp.where(patches.min(1, keepdims=True) > 0, patches, 0).reshape(REGIONS, -1, 2).sum(1)
@@ -44,14 +42,14 @@ def coverage_of(problem: Problem, seen: Pass, tables: Tables) -> Coverage:
     return Coverage(
         jnp.where(inside, is_still.astype(area.dtype), jnp.nan),
         jnp.where(is_still, area, 0).sum() / jnp.maximum(area.sum(), 1e-9),
-        *_occupancy(problem, seen, sample, tables, still_patches),
+        *_occupancy(problem, seen, company, still_patches),
         _crowding(patches),
-        _repeats(sample, tables),
+        _repeats(company, seen.taken),
     )
 
 
 def _sample(problem: Problem, seen: Pass, taken: Int[Array, "2"]) -> Sample:
-    return Sample.of(problem.pair, problem.frame, taken, problem.frame.maps(seen.pose))
+    return Sample.of(problem.pair, problem.frame, taken, Span.whole(taken), problem.frame.maps(seen.pose))
 
 
 def _crowding(patches: Float[Array, "patches 2"]) -> Scalar:
@@ -60,14 +58,9 @@ def _crowding(patches: Float[Array, "patches 2"]) -> Scalar:
     return (occupied * pairs / jnp.maximum(points, 1) ** 2).max()
 
 
-def _repeats(sample: Sample, tables: Tables) -> Scalar:
-    number, used = evenly(sample.count, _WITNESSES)
-    place = computed_once(take(tables.bins.claims.places, number))
-    last = computed_once(lasts_in(take(tables.bins.claims.tallies, place)))
-    is_repeat = used & (last != number) & (place > 1)
-    for axis in tables.bins.insides:
-        is_repeat &= take(axis, number) == jnp.take(axis, last, mode="clip")
-    return is_repeat.astype(IN_CELL).sum() / jnp.maximum(used.astype(IN_CELL).sum(), 1)
+def _repeats(company: Company, taken: Int[Array, "2"]) -> Scalar:
+    points = jnp.maximum(taken, 1).astype(IN_CELL)
+    return (company.repeats * jnp.maximum(points / LAST_WITNESSES, 1)).sum() / points.sum()
 
 
 def _patch(regions: Map, p: Vector) -> Int[Array, " n"]:
@@ -94,17 +87,16 @@ def _patch_counts(problem: Problem, seen: Pass) -> Float[Array, "patches 2"]:
 
 
 def _occupancy(
-    problem: Problem, seen: Pass, sample: Sample, tables: Tables, patches: Float[Array, "patches 2"]
+    problem: Problem, seen: Pass, company: Company, patches: Float[Array, "patches 2"]
 ) -> tuple[Scalar, Scalar]:
     """The containment and the cosine, from some points of each cloud over the patches that both cover."""
-    (source, used), (target, also_used) = (evenly(count, _WITNESSES) for count in seen.taken)
-    number = computed_once(jnp.concatenate([source, seen.taken[0] + target]))
+    number = witnesses_of(seen.taken, LAST_WITNESSES)[0] + Span.whole(seen.taken).shifts[:, None]
+    number, sample = computed_once(number.ravel()), _sample(problem, seen, seen.taken)
     regions, is_target = seen.regions, sample.is_target(number)
-    own, other, binned = companions(tables.bins, number)
+    own, other = company.own.ravel(), company.other.ravel()
     points, _ = sample.at(number)
-    own, other, there = computed_once((own, other, take(patches, _patch(regions, points))))
-    used = jnp.concatenate([used, also_used]) & binned & regions.holds(points) & (there.min(1) > 0)
-    used = computed_once(used)
+    there = computed_once(take(patches, _patch(regions, points)))
+    used = computed_once((own > 0) & regions.holds(points) & (there.min(1) > 0))
     terms = [own - 1, other, jnp.minimum(own - 1, 1), jnp.minimum(other, 1)]
     terms += [jnp.where((there[:, 1] < there[:, 0]) == is_target, term, 0) for term in terms[2:]]
     own, other, with_own, with_other, *sparser = sum_together(

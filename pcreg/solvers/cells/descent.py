@@ -1,6 +1,5 @@
 """Make passes, level by level, and average the last level's grids until the pose has settled."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -9,35 +8,29 @@ from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.directions import length
 from pcreg.solvers.cells.frame import motion_between, moved
 from pcreg.solvers.cells.levels import next_level
-from pcreg.solvers.cells.passes import Pass, make_pass
-from pcreg.solvers.cells.rounds import blank, computed_once
+from pcreg.solvers.cells.passes import Part, Pass, make_pass
+from pcreg.solvers.cells.rounds import computed_once
 from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem, Tables, Trim
 from pcreg.solvers.cells.step import take_step
 
 _MOST_PASSES = 200  # of an attempt, so that it ends whatever its points are
 
-_Carry = tuple[Descent, Pass, Tables, Bool[Array, ""]]
+
+def one_pass(
+    problem: Problem, state: Descent, tables: Tables, part: Part, once: Bool[Array, ""]
+) -> tuple[Descent, Pass, Tables, Bool[Array, ""]]:
+    """With whether another must follow. Its cells stay in the tables."""
+    seen, tables = make_pass(problem, state, tables, part)
+    state, left = problem.shape.run(take_step, problem, state, seen, tables)
+    state, goes_on = problem.shape.run(_go_on, problem, state, seen, left, once)
+    return state, seen, tables, goes_on
 
 
-def descend(
-    problem: Problem, state: Descent, tables: Tables, once: Bool[Array, ""]
-) -> tuple[Descent, Pass, Tables]:
-    """With the last pass, whose cells are still in the tables."""
-
-    def one_pass(carry: _Carry) -> _Carry:
-        state, _, tables, _ = carry
-        seen, tables = make_pass(problem, state, tables)
-        state, left = problem.shape.run(take_step, problem, state, seen, tables)
-        state, is_over = problem.shape.run(_go_on, problem, state, seen, left)
-        return state, seen, tables, once | is_over
-
-    first = state, blank(make_pass.eval_shape(problem, state, tables)[0]), tables, jnp.bool_(False)
-    return jax.lax.while_loop(lambda carry: ~carry[3], one_pass, first)[:3]
-
-
-def _go_on(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> tuple[Descent, Bool[Array, ""]]:
+def _go_on(
+    problem: Problem, state: Descent, seen: Pass, left: Scalar, once: Bool[Array, ""]
+) -> tuple[Descent, Bool[Array, ""]]:
     state = _settled(problem, next_level(problem, _trimmed(state, seen), seen, left), seen, left)
-    return state, state.settled | _is_hopeless(problem, state, seen, left)
+    return state, ~(once | state.settled | _is_hopeless(problem, state, seen, left))
 
 
 def _is_hopeless(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> Bool[Array, ""]:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcreg.geometry.algebra import Scalar, sum_together
 from pcreg.solvers.cells import tuning
+from pcreg.solvers.cells.census import Company
 from pcreg.solvers.cells.coverage import Coverage, coverage_of
 from pcreg.solvers.cells.frame import Pose
 from pcreg.solvers.cells.jackknife import BlockNormals, random_covariance, scale_score, shared_covariance
@@ -15,7 +16,7 @@ from pcreg.solvers.cells.planes import Cells, Table
 from pcreg.solvers.cells.regions import Map, heights
 from pcreg.solvers.cells.rounds import computed_once, small_product, some_columns
 from pcreg.solvers.cells.squares import Square, eigen, whitener
-from pcreg.solvers.cells.state import Descent, Problem, Tables
+from pcreg.solvers.cells.state import Descent, Problem
 
 KEPT_CELLS = 2048
 
@@ -63,10 +64,10 @@ class Record(NamedTuple):
 
 
 def examine(
-    problem: Problem, state: Descent, seen: Pass, tables: Tables, normals: BlockNormals
+    problem: Problem, state: Descent, seen: Pass, table: Table, normals: BlockNormals, company: Company
 ) -> tuple[Evidence, Record]:
-    coverage = problem.shape.run(coverage_of, problem, seen, tables)
-    return problem.shape.run(_weighed, problem, state, seen, tables.planes.cells, normals, coverage)
+    coverage = problem.shape.run(coverage_of, problem, seen, company)
+    return problem.shape.run(_weighed, problem, state, seen, table, normals, coverage)
 
 
 def _weighed(

@@ -41,7 +41,8 @@ def next_level(problem: Problem, state: Descent, seen: Pass, left: Scalar) -> De
 
 def _resized(level: Level, seen: Pass) -> Level:
     """With cells that give the sparser cloud its due of points in each."""
-    factor = level.widening * jnp.sqrt((tuning.POINTS_PER_CELL - 1) / jnp.maximum(seen.occupancy - 1, 1e-3))
+    occupancy = seen.census.occupancy.astype(level.widening.dtype)
+    factor = level.widening * jnp.sqrt((tuning.POINTS_PER_CELL - 1) / jnp.maximum(occupancy - 1, 1e-3))
     factor = jnp.clip(factor, 1 / tuning.RUNG, tuning.RUNG)
     factor = jnp.where((level.phase == NARROWING) | (level.widening == 1), factor, 1)
     return level._replace(natural_size=level.natural_size * factor, passes=level.passes + 1)

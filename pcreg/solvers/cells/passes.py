@@ -4,22 +4,36 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from pcreg.geometry.algebra import Scalar, sum_together
+from pcreg.geometry.algebra import Scalar
 from pcreg.solvers.cells import tuning
-from pcreg.solvers.cells.binning import Bins, Grid, Sample, bin_points, companions
+from pcreg.solvers.cells.binning import Bins, Grid, Sample, Span, bin_points
+from pcreg.solvers.cells.census import WITNESSES, Census
 from pcreg.solvers.cells.directions import Directions, metric_of, split_directions
 from pcreg.solvers.cells.equations import Equations, Observed, form_equations, observe
 from pcreg.solvers.cells.frame import Pose
-from pcreg.solvers.cells.planes import Cells, fit_planes
+from pcreg.solvers.cells.planes import Cells, Planes, fit_planes
 from pcreg.solvers.cells.regions import REGIONS, Ground, Map, RegionSums, judge_ground
-from pcreg.solvers.cells.rounds import computed_once, evenly, in_cell, small_product, some_columns
+from pcreg.solvers.cells.rounds import IN_CELL, computed_once, in_cell, small_product, some_columns
 from pcreg.solvers.cells.squares import Square
 from pcreg.solvers.cells.state import Descent, Problem, Tables
 from pcreg.solvers.cells.weights import Loss, Texture
 
-WITNESSES = 256  # cells, or points of each cloud, that give a pass's statistics
+
+class Part(NamedTuple):
+    """The points that one call bins, where several cores share a pass.
+
+    The call that comes last finds the others' cells in its table, and solves for them all.
+    """
+
+    span: Span
+    is_last: Bool[Array, ""]
+    others: Census
+
+    @staticmethod
+    def whole(taken: Int[Array, "2"]) -> "Part":
+        return Part(Span.whole(taken), jnp.bool_(True), Census(jnp.int32(0), *jnp.zeros((2, 2), IN_CELL)))
 
 
 class Pass(NamedTuple):
@@ -28,7 +42,7 @@ class Pass(NamedTuple):
     pose: Pose
     taken: Int[Array, "2"]
     count: Scalar  # of shared cells
-    occupancy: Scalar  # the sparser cloud's points in a cell
+    census: Census
     size: Scalar
     texture: Texture
     model_error: Scalar  # with which the cells were weighed, in cell sizes
@@ -43,13 +57,15 @@ class Pass(NamedTuple):
 
 
 @jax.jit
-def make_pass(problem: Problem, state: Descent, tables: Tables) -> tuple[Pass, Tables]:
+def make_pass(problem: Problem, state: Descent, tables: Tables, part: Part) -> tuple[Pass, Tables]:
     pair, frame, shape = problem
-    grid, sample, bins, count, occupancy = shape.run(_bin, problem, state, tables.bins)
-    noise = (state.trim.sigma**2 + state.loss.model_error**2) / grid.size**2
-    planes = shape.run(
-        fit_planes, sample, grid, pair.stations, bins, count, tables.planes, state.trim.thicker, noise, shape
-    )
+    grid, sample, bins, binned, census, count = shape.run(_bin, problem, state, tables.bins, part)
+
+    def fit(planes: Planes) -> Planes:
+        noise = (state.trim.sigma**2 + state.loss.model_error**2) / grid.size**2
+        return fit_planes(sample, grid, pair.stations, bins, binned, planes, state.trim.thicker, noise, shape)
+
+    planes = shape.run(fit, tables.planes)
 
     def judge(observed: Observed) -> tuple[Any, ...]:
         witnesses = Cells.of(some_columns(planes.cells, count, WITNESSES))
@@ -78,7 +94,7 @@ def make_pass(problem: Problem, state: Descent, tables: Tables) -> tuple[Pass, T
         state.pose,
         state.level.taken,
         count,
-        occupancy,
+        census,
         grid.size,
         texture,
         model_error,
@@ -94,18 +110,14 @@ def make_pass(problem: Problem, state: Descent, tables: Tables) -> tuple[Pass, T
     return seen, Tables(bins, planes, observed)
 
 
-def _bin(problem: Problem, state: Descent, bins: Bins) -> tuple[Grid, Sample, Bins, Scalar, Scalar]:
+def _bin(
+    problem: Problem, state: Descent, bins: Bins, part: Part
+) -> tuple[Grid, Sample, Bins, Scalar, Census, Scalar]:
+    """The two counts are of the cells that were binned here, and of those to solve for."""
     pair, frame, shape = problem
     grid, taken = computed_once(Grid.of(state.level.size, state.passes)), state.level.taken
-    sample = Sample.on_grid(pair, frame, taken, state.pose, grid)
-    bins, count = bin_points(sample, bins, shape)
-    return grid, sample, bins, count, _occupancy(taken, bins).astype(shape.dtype)
-
-
-def _occupancy(taken: Int[Array, "2"], bins: Bins) -> Scalar:
-    """A mean of low order, so that the crowd around a scanner's station does not set it."""
-    index, used = jax.vmap(lambda count: evenly(count, WITNESSES))(taken)
-    own, _, binned = companions(bins, index + taken[0] * jnp.arange(2, dtype=jnp.int32)[:, None])
-    used = (used & binned).astype(own.dtype)
-    count, roots = sum_together((used, used / jnp.sqrt(jnp.maximum(own, 1))))
-    return ((count / jnp.maximum(roots, 1e-9)) ** 2).min()
+    span = part.span.within(taken)
+    sample = Sample.of(pair, frame, taken, span, computed_once(grid.maps(frame.maps(state.pose))))
+    bins, binned = bin_points(sample, bins, shape)
+    census = jax.tree.map(jnp.add, Census.of(bins, binned, taken, span), part.others)
+    return grid, sample, bins, binned, census, jnp.where(part.is_last, census.cells, 0)

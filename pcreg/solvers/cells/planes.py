@@ -23,6 +23,7 @@ from pcreg.solvers.cells.rounds import (
     write,
 )
 
+CELL_FIELDS = 22
 Table = Float[Array, "22 slots"]
 
 
@@ -63,7 +64,7 @@ class Planes(NamedTuple):
 
     @staticmethod
     def empty(shape: Shape, arrays: ModuleType) -> "Planes":
-        sizes = (2 * shape.slots + 2, ROW), (4, shape.columns), (22, shape.columns)
+        sizes = (2 * shape.slots + 2, ROW), (4, shape.columns), (CELL_FIELDS, shape.columns)
         return Planes(*(arrays.zeros(size, IN_CELL) for size in sizes))
 
 

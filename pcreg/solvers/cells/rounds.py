@@ -17,12 +17,11 @@ IN_BOUNDS = "promise_in_bounds"
 # What is measured within a cell needs no more digits, and these take half the memory and time.
 IN_CELL = jnp.float32
 ROW = 16  # numbers that are added to a table together; so many are one instruction and one line of the cache
-_SPARE_COLUMNS = (
-    80  # they stay zero; rows that lie a power of two apart would evict each other from the cache
-)
+SPARE_COLUMNS = 80  # they stay zero; rows a power of two apart would evict each other from the cache
 POINTS_PER_SLOT = 8  # room for the shared cells, which hold about 15 points each
 POINTS_PER_ROUND = 1024  # on a CPU, whose cache then holds all that a round touches
 _CELLS_PER_ROUND = 128
+POINTS_PER_TURN = 4  # of a loop over single points; each turn costs XLA as much as a point does
 
 Carry = TypeVar("Carry")
 
@@ -46,7 +45,7 @@ class Shape:
     @property
     def columns(self) -> int:
         """Of a table that has one for each slot."""
-        return self.slots + _SPARE_COLUMNS
+        return self.slots + SPARE_COLUMNS
 
     @property
     def point_step(self) -> int:
@@ -68,7 +67,9 @@ class Shape:
         rounds = jax.lax.div(count + (step - 1), jnp.int32(step))
         return jax.lax.fori_loop(jnp.int32(0), rounds, lambda k, carry: work(carry, k * step), carry)
 
-    def add_rows(self, table: Array, rows: Int[Array, " n"], terms: Callable[[Scalar], Array]) -> Array:
+    def add_rows(
+        self, table: Array, rows: Int[Array, " n"], terms: Callable[[Scalar], Array], at_once: int = 1
+    ) -> Array:
         """Add `terms(k)` to row `rows[k]`. XLA's own loop for that adds one number at a time."""
         if not self.in_rounds:
             return add_at(table, rows, jax.vmap(terms)(jnp.arange(len(rows), dtype=jnp.uint32)))
@@ -78,11 +79,26 @@ class Shape:
             row = entry(rows, k)
             return write(table, read(table, row, 1) + terms(k)[None], row)
 
-        return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(rows)), add, table)
+        return in_turn(add, table, jnp.uint32(0), len(rows), at_once)
 
     def run(self, work: Callable[..., Carry], *arguments: Any) -> Carry:
         """A stretch of the program. On a CPU it is one function, and compiles beside the others."""
         return as_one_function(work, *arguments) if self.in_rounds else work(*arguments)
+
+
+def in_turn(
+    work: Callable[[Scalar, Carry], Carry], carry: Carry, first: Scalar, count: int, at_once: int
+) -> Carry:
+    """A loop over so many numbers, `at_once` to a turn."""
+    once, end = jax.jit(work, inline=True), first + count
+
+    def turn(loop: tuple[Scalar, Carry]) -> tuple[Scalar, Carry]:
+        number, carry = loop
+        for offset in range(at_once):
+            carry = once(number + offset, carry)
+        return number + at_once, carry
+
+    return jax.lax.while_loop(lambda loop: loop[0] < end, turn, (first, carry))[1]
 
 
 def numbers(count: int) -> Int[Array, " count"]:
@@ -172,9 +188,10 @@ def jitter(index: Int[Array, " n"], dtype: Any) -> Float[Array, " n"]:
     return ((index * 40503) & 0xFFFF).astype(dtype) * (0.999 / 0x10000)
 
 
-def evenly(count: Scalar, most: int) -> tuple[Int[Array, " most"], Bool[Array, " most"]]:
-    """Up to `most` numbers spread below `count`, and which of them are in use."""
-    k, stride = numbers(most), jnp.maximum(count.astype(jnp.float32) / most, 1)
+def evenly(count: Scalar, most: int) -> tuple[Int[Array, "*m most"], Bool[Array, "*m most"]]:
+    """Up to `most` numbers spread below `count`, or below each of a column, and which of them are in use."""
+    k = jnp.expand_dims(numbers(most), range(jnp.ndim(count) - 1))
+    stride = jnp.maximum(count.astype(jnp.float32) / most, 1)
     index = ((k.astype(jnp.float32) + jitter(k, jnp.float32)) * stride).astype(jnp.int32)
     return jnp.minimum(index, jnp.maximum(count - 1, 0)), k < count
 

@@ -8,10 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from pcreg.geometry.algebra import Scalar, Vector
 from pcreg.solvers.cells import tuning
+from pcreg.solvers.cells.census import WITNESSES
 from pcreg.solvers.cells.consensus import Consensus, find_consensus
 from pcreg.solvers.cells.directions import length
 from pcreg.solvers.cells.frame import moved
-from pcreg.solvers.cells.passes import WITNESSES, Pass
+from pcreg.solvers.cells.passes import Pass
+from pcreg.solvers.cells.regions import BLOCKS
 from pcreg.solvers.cells.rounds import IN_CELL, computed_once, in_cell, small_product, some_columns
 from pcreg.solvers.cells.state import NARROWING, SETTLING, UNKNOWN, Descent, Problem, Tables
 from pcreg.solvers.cells.weights import Loss, Observations, model_error
@@ -91,9 +93,17 @@ def _propose(problem: Problem, state: Descent, seen: Pass, tables: Tables) -> _P
 
     def vote() -> Consensus:
         positions = Vector(*some_columns(tables.planes.cells, seen.count, _VOTERS)[:3])
-        voters = (observe(_VOTERS), positions), (blocks, seen.ground.positions)
+        cells = observe(_VOTERS), positions, jnp.minimum(seen.count, _VOTERS)
         frame, basis, metric = in_cell((problem.frame, directions.determined, seen.metric))
-        return find_consensus(*voters, frame, basis, metric, rounding)
+        return find_consensus(
+            cells,
+            (blocks, seen.ground.positions, jnp.int32(BLOCKS)),
+            frame,
+            basis,
+            metric,
+            rounding,
+            problem.shape,
+        )
 
     # A cell on one terrace of rounded heights hides their error. One that spans several has it as thickness.
     rounding = jnp.sqrt(
@@ -104,7 +114,7 @@ def _propose(problem: Problem, state: Descent, seen: Pass, tables: Tables) -> _P
     misfit /= jnp.maximum(blocks.quality.sum(), 1)
     is_strained = (error > 0) | (equations.stable_cells < tuning.NEARLY_ALL * equations.cells)
     is_strained |= misfit > tuning.STRAINED
-    may_jump = is_strained & is_last & (level.passes < tuning.VOTING_PASSES)
+    may_jump = is_strained & is_last & (level.passes < tuning.VOTING_PASSES) & (seen.count > 0)
     consensus = jax.lax.cond(
         may_jump, vote, lambda: Consensus(jnp.zeros(7, IN_CELL), state.has_rival & is_strained, error)
     )
