@@ -17,6 +17,7 @@ from pcreg.registration.strips import FEWEST_TO_CUT, FEWEST_TO_SHARE, Strips
 from pcreg.runtime.cores import side_by_side
 from pcreg.runtime.devices import Engine, aligned_empty
 from pcreg.runtime.garbage import keep_to_the_end
+from pcreg.runtime.native import IS_TRIED
 from pcreg.runtime.packing import parts
 from pcreg.runtime.programs import kept_together
 from pcreg.solvers.cells.planes import CELL_FIELDS
@@ -58,7 +59,7 @@ class _Kernel:
     """Call its methods with the engine active, but for `programs`."""
 
     def __init__(self, engine: Engine) -> None:
-        shape = self._shape = Shape(MOST_POINTS, True, engine.dtype)
+        shape = self._shape = Shape(MOST_POINTS, True, engine.dtype, IS_TRIED)
         self._engine, self._loading, self._programs = engine, Lock(), list[Programs]()
         self._points = _Spare(partial(aligned_empty, (shape.points, 3), shape.dtype))
         self._cells = _Spare(partial(aligned_empty, (CELL_FIELDS, shape.columns), IN_CELL))

@@ -45,10 +45,12 @@ class Course(NamedTuple):
 
     goes_on: Bool[Any, ""]
     taken: Int[Any, "2"]  # by the next pass
-    along: Float[Any, "2 4"]  # gives a point of each cloud its place on the overlap's longer side
+    along: Float[Any, "2 4"]  # gives a point of each cloud its place along the overlap
 
 
 COURSE_SHAPES = (), (2,), (2, 4)
+# Strips of equal counts are cut where points crowd, so a square cut would often run down inside a wall.
+_SLANT = 0.43
 
 
 class Order(NamedTuple):
@@ -156,8 +158,8 @@ def builds(shape: Shape) -> Iterator[Callable[[], jax.stages.Compiled]]:
 @jax.jit
 def _course(look: Look) -> Course:
     frame = look.frame
-    maps = frame.maps(look.state.pose)
-    along = jnp.where(frame.extent[0] >= frame.extent[1], maps[:, 0], maps[:, 1])
+    x, y, z = frame.maps(look.state.pose).swapaxes(0, 1)
+    along = jnp.where(frame.extent[0] >= frame.extent[1], x + _SLANT * y, y + _SLANT * x) + _SLANT**2 * z
     shifts = along[:, 3] - (along[:, :3] * frame.origins).sum(1)
     return Course(look.goes_on, look.state.level.taken, jnp.column_stack([along[:, :3], shifts]))
 

@@ -1,8 +1,8 @@
 """Have XLA compile stretches of a long CPU program as single functions.
 
 It otherwise runs each loop over an array as a task, and at 128 cells a task costs more than its arithmetic.
-All this rests on XLA's internals, so it holds only for the versions that it was tried with. Later ones
-compile the same program in the usual way, which gives the same answers more slowly.
+All this rests on XLA's internals, so it is done only with the versions that it was tried with: some others
+refuse it, or never finish. They compile in the usual way, which gives the same answers more slowly.
 """
 
 from collections.abc import Callable
@@ -11,19 +11,27 @@ from itertools import compress
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pcreg.runtime.devices import IS_KNOWN_XLA, OLDER_EMITTER, ONE_THREAD
+from pcreg.runtime.devices import OLDER_EMITTER, ONE_THREAD
+
+IS_TRIED = jax.__version__ == jaxlib.__version__ and jax.__version__ in ("0.10.2", "0.11.0", "0.12.1")
 
 Result = TypeVar("Result")
 _LARGEST_ECHO = 2**16  # numbers
 
 # Left to itself, XLA drops optimisation barriers before it fuses, cuts sums into pieces that it does not
 # vectorise, and spends two fifths of its compilation on loops that it cannot improve.
-_NEEDLESS_PASSES = ["cse_barrier_expander", "while-loop-invariant-code-motion", "simplify-while-loops"]
+# It would also make single functions of small loops, and then fail on the barriers in them.
+_NEEDLESS_PASSES = [
+    "cse_barrier_expander",
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "small-while-loop-hoisting",
+]
 _NEEDLESS_IN_ONE_FUNCTION = [
     "tree_reduction_rewriter",
-    "small-while-loop-hoisting",
     "while-loop-trip-count-annotator",
 ]
 _EXTRA = "xla_backend_extra_options"
@@ -41,9 +49,7 @@ def _options(*passes: str) -> dict[str, Any]:
 
 
 def as_one_function(work: Callable[..., Result], *arguments: Any) -> Result:
-    """`work(*arguments)`, in a program for `compiler`. It may call no library, such as LAPACK."""
-    if not IS_KNOWN_XLA:
-        return work(*arguments)
+    """`work(*arguments)`, in a program for `compiler`, if IS_TRIED. It may call no library, nor scatter."""
     from jax.interpreters.partial_eval import dce_jaxpr_consts
 
     traced, shapes = jax.make_jaxpr(lambda: jax.jit(work)(*arguments), return_shape=True)()
@@ -63,7 +69,7 @@ def as_one_function(work: Callable[..., Result], *arguments: Any) -> Result:
 
 def compiler(traced: Any) -> Callable[[], jax.stages.Compiled]:
     """For what `jax.jit(...).trace` gave. Python's part is done now, and any thread may do the rest."""
-    if not IS_KNOWN_XLA:
+    if not IS_TRIED:
         return partial(traced.lower().compile, _options(*_NEEDLESS_PASSES))
     from jax._src import config
     from jax._src.interpreters.mlir import LoweringParameters

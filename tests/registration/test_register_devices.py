@@ -13,6 +13,7 @@ from pcreg import Status
 from pcreg.demo import simulate
 from pcreg.demo.simulate import moved, true_error
 from pcreg.registration import cpu_kernel, driver, kernel
+from pcreg.runtime import native
 from pcreg.runtime.devices import Engine
 
 ROUNDING = 1e-3  # metres; cells are summed in float32, in an order that depends on the program
@@ -64,6 +65,18 @@ def test_the_pure_function_under_vmap_gives_the_same_answers_and_a_status_each(p
     assert worst(matrices[:3], usual, sources) < ROUNDING
     assert worst(matrices[:3], truths, sources) < 0.05
     assert np.isnan(matrices[3:, :3]).all()
+
+
+def test_a_version_of_jax_that_was_not_tried_gives_the_same_answers(pairs, monkeypatch):
+    sources, targets, _, usual = pairs
+    monkeypatch.setenv("PCREG_NO_CACHE", "1")
+    monkeypatch.setattr(cpu_kernel, "_kernels", {})
+    for module in (cpu_kernel, native):
+        monkeypatch.setattr(module, "IS_TRIED", False)
+    assert worst(pcreg.register(sources, targets).transform.matrix, usual, sources) < ROUNDING
+    assert (
+        "xla_cpu_small_call" not in cpu_kernel.kernel_for(Engine.checked("cpu")).programs().passes.as_text()
+    )
 
 
 def test_batches_on_two_devices_give_the_answers_of_one(pairs, tmp_path):

@@ -16,7 +16,6 @@ from pcreg.solvers.cells import tuning
 from pcreg.solvers.cells.claims import EVEN, INDEX, Claims, counts_in, lasts_in
 from pcreg.solvers.cells.frame import Frame, Pair
 from pcreg.solvers.cells.rounds import (
-    IN_BOUNDS,
     IN_CELL,
     POINTS_PER_TURN,
     ROW,
@@ -28,6 +27,7 @@ from pcreg.solvers.cells.rounds import (
     jitter,
     numbers,
     read,
+    running_count,
     stacked,
     take,
     write,
@@ -198,12 +198,10 @@ def _number_shared_cells(
             (jnp.minimum(counts[:, 0], counts[:, 1]) >= tuning.FEWEST_IN_CELL) & (cell > 0) & (cell <= cells)
         )
         shared = computed_once(shared.astype(jnp.int32))
-        up_to = so_far + _running_count(shared)
+        up_to = so_far + running_count(shared)
         slot = jnp.where(shared > 0, jnp.minimum(up_to - 1, shape.slots), shape.slots)
         slot = computed_once(slot.astype(INDEX))
-        slot_points = slot_points.at[slot].set(
-            lasts_in(tallies[:, 1]), mode=IN_BOUNDS, wrap_negative_indices=False
-        )
+        slot_points = shape.set_rows(slot_points, slot, lasts_in(tallies[:, 1]))
         return write(slots, slot, first), slot_points, up_to[-1]
 
     return shape.over_points(number, (slots, slot_points, jnp.int32(0)), cells + 1)
@@ -265,14 +263,3 @@ def _as_integer(whole: Float[Array, " n"]) -> Int[Array, " n"]:
     """Read from the low bits of a larger number, since XLA's own conversion also tests for every overflow."""
     larger, integer = np.array(1.5 / np.finfo(whole.dtype).eps, whole.dtype), f"int{8 * whole.dtype.itemsize}"
     return (jax.lax.bitcast_convert_type(whole + larger, integer) - larger.view(integer)).astype(jnp.int32)
-
-
-def _running_count(flags: Int[Array, " n"]) -> Int[Array, " n"]:
-    """A cumulative sum of ones and zeros, from the bits of words, since XLA's own is slow on a CPU."""
-    places = jnp.arange(32, dtype=jnp.uint32)[None]
-    words = computed_once((flags.reshape(-1, 32).astype(jnp.uint32) << places).sum(1, dtype=jnp.uint32))
-    totals = jax.lax.population_count(words).astype(jnp.int32)
-    before = computed_once(jnp.cumsum(totals, dtype=jnp.int32) - totals)
-    return (
-        jax.lax.population_count(words[:, None] << (31 - places)).astype(jnp.int32) + before[:, None]
-    ).ravel()

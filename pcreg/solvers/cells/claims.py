@@ -21,6 +21,7 @@ from pcreg.solvers.cells.rounds import (
     entry,
     in_turn,
     read,
+    running_count,
     take,
     write,
 )
@@ -78,7 +79,7 @@ class Claims(NamedTuple):
         # The origin's cell is among the points, and is kept away from the first bucket.
         bucket = jnp.where(present, (i + strides[0] * j + strides[1] * k + (size >> 1)) & (size - 1), 0)
         tag = corners.dot(Vector(*_TAG_FACTORS)).astype(INDEX) >> (32 - _TAG_BITS)
-        claim = _in_turn if shape.in_rounds else _at_once
+        claim = _in_turn if shape.in_one_function else _at_once
         return claim(self, first.astype(INDEX), bucket.astype(INDEX), tag, counts[0].astype(INDEX))
 
 
@@ -122,14 +123,24 @@ def _in_turn(claims: Claims, first: Scalar, buckets: Array, tags: Array, first_t
 
 
 def _at_once(claims: Claims, first: Scalar, buckets: Array, tags: Array, first_target: Scalar) -> Claims:
-    """The same tables, from steps that each take all the points side by side."""
-    point = jnp.arange(len(buckets), dtype=INDEX)
-    founders = take(
-        jnp.full_like(claims.buckets, len(buckets)).at[buckets].min(point, mode=IN_BOUNDS), buckets
+    """The same tables, from steps that each take the round's points side by side."""
+    count, number = len(buckets), jnp.arange(len(buckets), dtype=INDEX)
+    held = computed_once(take(claims.buckets, buckets))
+    # A free bucket goes to the highest bid, which is that of the first point in it.
+    bids = claims.buckets.at[buckets].max(jnp.where(held == 0, count - number, 0), mode=IN_BOUNDS)
+    founders = computed_once(jnp.where(held == 0, count - take(bids, buckets), number))
+    cells = claims.cells + running_count((held == 0) & (founders == number)).astype(INDEX)
+    held = computed_once(jnp.where(held == 0, take(cells << _TAG_BITS | tags, founders), held))
+    places = jnp.where(held % 2**_TAG_BITS == tags, 2 * (held >> _TAG_BITS), 0)
+    places = computed_once(places + (first + number >= first_target).astype(INDEX))
+
+    tallies = write(claims.tallies, jnp.zeros(2 * count, INDEX), 2 * claims.cells + 2)
+    before = computed_once(counts_in(take(tallies, places)))
+    tallies = add_at(tallies.at[places].set(before, mode=IN_BOUNDS), places, 1)
+    own = computed_once((first + number) << _COUNT_BITS | jnp.minimum(take(tallies, places), MOST_COUNTED))
+    return Claims(
+        bids.at[buckets].set(held, mode=IN_BOUNDS),
+        write(claims.places, places, first),
+        tallies.at[places].max(own, mode=IN_BOUNDS),
+        cells[-1],
     )
-    cells = jnp.cumsum((founders == point) & (buckets != 0), dtype=INDEX)
-    is_placed = (take(tags, founders) == tags) & (buckets != 0)
-    places = jnp.where(is_placed, 2 * take(cells, founders), 0) + (point >= first_target).astype(INDEX)
-    nothing = jnp.zeros_like(claims.tallies)
-    lasts, counts = nothing.at[places].max(point, mode=IN_BOUNDS), add_at(nothing, places, 1)
-    return Claims(claims.buckets, places, lasts << _COUNT_BITS | jnp.minimum(counts, MOST_COUNTED), cells[-1])

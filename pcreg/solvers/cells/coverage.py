@@ -11,7 +11,7 @@ from pcreg.solvers.cells.binning import Sample, Span
 from pcreg.solvers.cells.census import LAST_WITNESSES, Company, witnesses_of
 from pcreg.solvers.cells.passes import Pass
 from pcreg.solvers.cells.regions import REGIONS, Map, shared_points
-from pcreg.solvers.cells.rounds import IN_CELL, add_at, computed_once, numbers, take
+from pcreg.solvers.cells.rounds import IN_CELL, columns, computed_once, numbers, take
 from pcreg.solvers.cells.state import Problem
 
 _COUNTED_POINTS = 50_000  # of more, only some are counted; a region still gets dozens
@@ -80,7 +80,8 @@ def _patch_counts(problem: Problem, seen: Pass) -> Float[Array, "patches 2"]:
         number = first + numbers(shape.point_step)
         points, present = sample.at(number)
         rows = 2 * _patch(regions, points) + sample.is_target(number).astype(jnp.int32)
-        return add_at(counts, rows.astype(jnp.uint32), (present & regions.holds(points)).astype(jnp.int32))
+        ones = columns((present & regions.holds(points)).astype(jnp.int32))
+        return shape.add_rows(counts, rows.astype(jnp.uint32), ones)
 
     counts = shape.over_points(add, jnp.zeros(2 * REGIONS * _PATCHES, jnp.int32), sample.count)
     return (stride * counts).reshape(-1, 2).astype(IN_CELL)

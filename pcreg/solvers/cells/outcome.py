@@ -74,8 +74,8 @@ def described(
     pair: Pair, frame: Frame, state: Descent, evidence: Evidence, record: Record
 ) -> tuple[Summary, Detail]:
     middle = record.metric[6, :3]
-    units = jnp.zeros_like(record.metric).at[6, 6].set(1)
-    units = units.at[:3, :3].set(frame.axes.T * frame.radius).at[3:6, 3:6].set(frame.axes.T)
+    units = jnp.pad(frame.axes.T * frame.radius, (0, 4)) + jnp.pad(frame.axes.T, (3, 1))
+    units += jnp.pad(jnp.ones((1, 1), units.dtype), (6, 0))
     inverse_units = units.T / (units**2).sum(0)[:, None]
     to_target, from_target = (
         small_product(units, recentre(middle)),
@@ -95,7 +95,7 @@ def described(
         *computed_once((squares, jacobians.swapaxes(1, 2)))
     )
     summary = Summary(
-        linear.at[:, 3].set(shift),
+        jnp.column_stack([linear[:, :3], shift]),
         frame.origins[1] + small_product(middle, frame.axes) * frame.radius,
         metric,
         covariance,

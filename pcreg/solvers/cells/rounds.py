@@ -37,6 +37,7 @@ class Shape:
     points: int  # of both clouds, a multiple of POINTS_PER_ROUND
     in_rounds: bool
     dtype: np.dtype
+    in_one_function: bool = False  # each stretch, in which a loop may then take single points
 
     @property
     def slots(self) -> int:
@@ -71,7 +72,7 @@ class Shape:
         self, table: Array, rows: Int[Array, " n"], terms: Callable[[Scalar], Array], at_once: int = 1
     ) -> Array:
         """Add `terms(k)` to row `rows[k]`. XLA's own loop for that adds one number at a time."""
-        if not self.in_rounds:
+        if not self.in_one_function:
             return add_at(table, rows, jax.vmap(terms)(jnp.arange(len(rows), dtype=jnp.uint32)))
         rows = computed_once(rows)
 
@@ -81,9 +82,22 @@ class Shape:
 
         return in_turn(add, table, jnp.uint32(0), len(rows), at_once)
 
+    def set_rows(self, table: Array, rows: Int[Array, " n"], values: Array) -> Array:
+        """Some versions of XLA cannot put their own loop for that in a single function."""
+        if not self.in_one_function:
+            return table.at[rows].set(values, mode=IN_BOUNDS, wrap_negative_indices=False)
+        values = computed_once(values)
+        return in_turn(
+            lambda k, table: write(table, read(values, k, 1), entry(rows, k)),
+            table,
+            jnp.uint32(0),
+            len(rows),
+            1,
+        )
+
     def run(self, work: Callable[..., Carry], *arguments: Any) -> Carry:
         """A stretch of the program. On a CPU it is one function, and compiles beside the others."""
-        return as_one_function(work, *arguments) if self.in_rounds else work(*arguments)
+        return as_one_function(work, *arguments) if self.in_one_function else work(*arguments)
 
 
 def in_turn(
@@ -181,6 +195,17 @@ def row_products(a: Float[Array, "j n"], b: Float[Array, "k n"]) -> Float[Array,
     """`a @ b.T`. A library would wake its threads for it."""
     a, b = computed_once((a, b))
     return computed_once((a[:, None] * b[None]).sum(-1))
+
+
+def running_count(flags: Array) -> Int[Array, " n"]:
+    """A cumulative sum of ones and zeros, from the bits of words, since XLA's own is slow on a CPU."""
+    places = jnp.arange(32, dtype=jnp.uint32)[None]
+    words = computed_once((flags.reshape(-1, 32).astype(jnp.uint32) << places).sum(1, dtype=jnp.uint32))
+    totals = jax.lax.population_count(words).astype(jnp.int32)
+    before = computed_once(jnp.cumsum(totals, dtype=jnp.int32) - totals)
+    return (
+        jax.lax.population_count(words[:, None] << (31 - places)).astype(jnp.int32) + before[:, None]
+    ).ravel()
 
 
 def jitter(index: Int[Array, " n"], dtype: Any) -> Float[Array, " n"]:

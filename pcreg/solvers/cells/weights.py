@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcreg.geometry.algebra import Scalar, Vector, sum_together
@@ -122,4 +123,4 @@ def least_clear(observed: Observations, variances: Float[Array, "k n"]) -> Scala
         [jnp.where(squares < k**2 * variances, quality, 0) for k in (tuning.NEAR, tuning.FLANK)]
     )
     is_clear = (both - peak <= tuning.CLEAR_PEAK * peak) & (peak > tuning.SOME * quality.sum())
-    return is_clear.at[-1].set(True).argmax()
+    return (is_clear | (np.arange(len(variances)) == len(variances) - 1)).argmax()
