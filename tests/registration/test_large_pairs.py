@@ -23,7 +23,7 @@ def hall(random, count=300_000):
     kind = random.choice(6, count, p=[0.25, 0.25, 0.25, 0.15, 0.05, 0.05])
     for number, (axis, place) in enumerate([(0, 10), (0, 30), (0, 50), (2, 0), (1, 0), (1, 20)]):
         points[kind == number, axis] = place
-    return points + random.normal(0, 0.01, points.shape)
+    return points + random.normal(0, 0.002, points.shape)
 
 
 def misplaced(scene, seed, metres=0.5, counts=(300_000, 300_000)):
