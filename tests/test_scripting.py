@@ -188,3 +188,22 @@ print(json.dumps(list(sys.modules)))
     needless = re.compile(rf"({others}|pcreg\.(fitting|survey|network|report|registration\.coarse))$")
     loaded = json.loads(done.stdout)
     assert "pcreg.registration.loading" in loaded and not list(filter(needless.match, loaded))
+
+
+def test_a_file_that_a_script_left_open_in_a_cycle_is_still_written_at_its_end(tmp_path):
+    np.save(tmp_path / "land.npy", land(0))
+    script = """
+import numpy as np, pcreg
+class Log:
+    def __init__(self):
+        self.file, self.itself = open("log.txt", "w"), self
+    def __del__(self):
+        self.file.write(" and closed")
+        self.file.close()
+points = np.load("land.npy")
+status = pcreg.register(points[::2], points[1::2]).status
+Log().file.write(status.name)
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (tmp_path / "log.txt").read_text() == "OK and closed"

@@ -1,11 +1,11 @@
 """The attempt as a CPU runs it: a few programs, which compile and load side by side.
 
-All but the tables goes from one to the next, and round their loops, packed in vectors. XLA would copy each
-small array as a task of its own, and wake its threads to do so.
+Everything but the tables is packed in vectors, between the programs and round their loops. XLA would copy
+each small array as a task of its own, and wake its threads to do so.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,9 @@ from pcreg.registration.kernel import SUMMARY_SIZE, Heading, as_pair
 from pcreg.runtime import native
 from pcreg.runtime.packing import as_packed, packed, unpacked
 from pcreg.solvers.cells import attempt
-from pcreg.solvers.cells.attempt import Look
+from pcreg.solvers.cells.attempt import Look, Sight
 from pcreg.solvers.cells.binning import Span
+from pcreg.solvers.cells.census import Census
 from pcreg.solvers.cells.passes import Part, Pass
 from pcreg.solvers.cells.planes import Table
 from pcreg.solvers.cells.rounds import IN_CELL, Shape, read, write
@@ -27,17 +28,16 @@ from pcreg.solvers.cells.state import Tables
 Given = tuple[Float[Any, "n 3"], Heading]
 Packed = Float[Any, " numbers"]
 Found = tuple[Packed, Packed]  # the finding, and the detail
+_Passing = tuple[Any, Packed, Packed, Tables]  # whether to go on, the look, and its last pass
 
 
 class Programs(NamedTuple):
     """They take plain lists and tuples, which any process can load."""
 
-    begin: Any  # given → look
-    passes: Any  # given, tables, look, order, the other parts' sight → look, seen, sight, tables
-    gather: Any  # the table of cells, the host's cells, their count → the table
-    judge: (
-        Any  # given, the table of cells, look, seen, sight, found → [goes on, verdict, summary], look, found
-    )
+    begin: Any
+    passes: Any
+    gather: Any
+    judge: Any
 
 
 class Course(NamedTuple):
@@ -63,96 +63,117 @@ class Order(NamedTuple):
 
 def builds(shape: Shape) -> Iterator[Callable[[], jax.stages.Compiled]]:
     """Of the `Programs`. Each is traced while the earlier ones compile."""
-    given = jax.ShapeDtypeStruct((shape.points, 3), shape.dtype), jax.ShapeDtypeStruct((24,), np.float64)
-    pair, empty = jax.eval_shape(as_pair, *given), jax.eval_shape(partial(Tables.empty, shape))
-    leaves, layout = jax.tree.flatten(empty)
-    cells, part = empty.planes.cells, jax.eval_shape(Part.whole, pair.counts)
-    look_like = attempt.begin.eval_shape(pair, shape)
-    steered_like = _course.eval_shape(look_like), look_like
-    order_like = Order(part.span, part.is_last, part.others.cells)
+    source = _Source(shape)
+    given, cells, look = source.given, source.tables.planes.cells, as_packed(source.look)
+    yield native.compiler(jax.jit(source.begin).trace(given))
+    tables, order, sight = jax.tree.leaves(source.tables), as_packed(source.order), as_packed(source.sight)
+    yield native.compiler(jax.jit(source.passes, donate_argnums=1).trace(given, tables, look, order, sight))
+    yield native.compiler(jax.jit(source.gather, donate_argnums=0).trace(cells, cells, source.seen.count))
+    found = tuple(map(as_packed, source.found, (jnp.float64, IN_CELL)))
+    yield native.compiler(
+        jax.jit(source.judge).trace(given, cells, look, as_packed(source.seen), sight, found)
+    )
 
-    def begin(given: Given) -> Packed:
-        return shape.run(lambda: _steered(attempt.begin(as_pair(*given), shape)))
 
-    yield native.compiler(jax.jit(begin).trace(given))
-    seen_like = attempt.advance.eval_shape(pair, look_like, empty, part, shape)[1]
-    sight_like = seen_like.census, attempt.sight_of.eval_shape(seen_like, empty, part, shape)
+class _Source:
+    """The programs as Python. Its attributes hold only shapes and types, by which vectors are unpacked."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.tables = shape, jax.eval_shape(partial(Tables.empty, shape))
+        self.given = (
+            jax.ShapeDtypeStruct((shape.points, 3), shape.dtype),
+            jax.ShapeDtypeStruct((24,), np.float64),
+        )
+        self.pair = jax.eval_shape(as_pair, *self.given)
+        self.part = jax.eval_shape(Part.whole, self.pair.counts)
+        self.order = Order(self.part.span, self.part.is_last, self.part.others.cells)
+        look = attempt.begin.eval_shape(self.pair, shape)
+        self.look = _course.eval_shape(look), look
+
+    @cached_property
+    def seen(self) -> Pass:
+        return attempt.advance.eval_shape(self.pair, self.look[1], self.tables, self.part, self.shape)[1]
+
+    @cached_property
+    def sight(self) -> tuple[Census, Sight]:
+        """The parts of a pass each give one, and these add up to the whole pass's."""
+        return self.seen.census, attempt.sight_of.eval_shape(self.seen, self.tables, self.part, self.shape)
+
+    @cached_property
+    def found(self) -> Any:
+        cells = self.tables.planes.cells
+        return attempt.find.eval_shape(self.pair, self.look[1], self.seen, self.sight[1], cells, self.shape)
+
+    def begin(self, given: Given) -> Packed:
+        """The first look."""
+        return self.shape.run(lambda: _steered(attempt.begin(as_pair(*given), self.shape)))
 
     def passes(
-        given: Given, tables: list[Array], look: Packed, order: Packed, others: Packed
-    ) -> tuple[Any, ...]:
-        def own_part() -> Part:
-            span, is_last, _ = unpacked(order, order_like)
-            return Part(span, is_last, unpacked(others, part.others))
+        self, given: Given, tables: list[Array], look: Packed, order: Packed, others: Packed
+    ) -> tuple[Packed, Packed, Packed, list[Array]]:
+        """The look after them, the last one, its sight added to the `others`, and the tables."""
+        shape = self.shape
 
-        def a_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            _, before, _, tables = carry
-            pair, look, part = shape.run(
-                lambda: (as_pair(*given), unpacked(before, steered_like)[1], own_part())
-            )
-            look, seen, tables = attempt.advance(pair, look, tables, part, shape)
+        def own_part() -> Part:
+            span, is_last, _ = unpacked(order, self.order)
+            return Part(span, is_last, unpacked(others, self.part.others))
+
+        def a_pass(carry: _Passing) -> _Passing:
+            pair, look, part = shape.run(lambda: (as_pair(*given), self._look(carry[1]), own_part()))
+            look, seen, tables = attempt.advance(pair, look, carry[3], part, shape)
             return *shape.run(pack, look, seen), tables
 
-        def pack(look: Look, seen: Pass) -> tuple[Any, ...]:
-            is_small = sum(look.state.level.taken) < unpacked(order, order_like).most_points
+        def pack(look: Look, seen: Pass) -> tuple[Bool[Array, ""], Packed, Packed]:
+            is_small = sum(look.state.level.taken) < unpacked(order, self.order).most_points
             return look.goes_on & is_small, _steered(look), packed(seen)
 
         def last_sight() -> Packed:
-            last = unpacked(seen, seen_like)
-            part = own_part()
-            own = (
-                jax.tree.map(jnp.subtract, last.census, part.others),
-                attempt.sight_of(last, used, part, shape),
-            )
-            return packed(own) + others
+            last, part = unpacked(seen, self.seen), own_part()
+            census = jax.tree.map(jnp.subtract, last.census, part.others)
+            return packed((census, attempt.sight_of(last, used, part, shape))) + others
 
-        first = shape.run(lambda: (order[0] >= 0, look + 0, jnp.zeros(as_packed(seen_like).shape)))
-        _, look, seen, used = jax.lax.while_loop(
-            lambda carry: carry[0], a_pass, (*first, jax.tree.unflatten(layout, tables))
-        )
+        first = jnp.bool_(True), look, jnp.zeros(as_packed(self.seen).shape)
+        room = jax.tree.unflatten(jax.tree.structure(self.tables), tables)
+        _, look, seen, used = jax.lax.while_loop(lambda carry: carry[0], a_pass, (*first, room))
         return look, seen, shape.run(last_sight), jax.tree.leaves(used)
 
-    likes = steered_like, order_like, sight_like
-    yield native.compiler(jax.jit(passes, donate_argnums=1).trace(given, leaves, *map(as_packed, likes)))
+    def gather(self, cells: Table, gathered: Table, count: Int[Array, ""]) -> Table:
+        """The table of cells, with so many copied into it."""
 
-    def gather(table: Table, gathered: Table, count: Int[Array, ""]) -> Table:
-        def copy(table: Table, first: Int[Array, ""]) -> Table:
-            return write(table, read(gathered, first, shape.cell_step, 1), first, 1)
+        def copy(cells: Table, first: Int[Array, ""]) -> Table:
+            return write(cells, read(gathered, first, self.shape.cell_step, 1), first, 1)
 
-        return shape.run(lambda: shape.over_cells(copy, table, count))
-
-    yield native.compiler(jax.jit(gather, donate_argnums=0).trace(cells, cells, part.others.cells))
-    found_like, detail_like = attempt.find.eval_shape(pair, look_like, seen_like, sight_like[1], cells, shape)
+        return self.shape.run(lambda: self.shape.over_cells(copy, cells, count))
 
     def judge(
-        given: Given, cells: Table, look: Packed, seen: Packed, sight: Packed, before: Found
-    ) -> tuple[Any, ...]:
+        self, given: Given, cells: Table, look: Packed, seen: Packed, sight: Packed, before: Found
+    ) -> tuple[Packed, Packed, Found]:
+        """Whether another look follows, with the verdict and the summary; that look; and what was found."""
+        shape = self.shape
+
         def unpack() -> tuple[Any, ...]:
             return (
                 as_pair(*given),
-                unpacked(look, steered_like)[1],
-                unpacked(seen, seen_like),
-                unpacked(sight, sight_like)[1],
+                self._look(look),
+                unpacked(seen, self.seen),
+                unpacked(sight, self.sight)[1],
             )
 
         def find() -> Found:
-            finding, detail = attempt.find(pair, own, last, own_sight, cells, shape)
+            finding, detail = attempt.find(pair, ended, last, last_sight, cells, shape)
             return shape.run(lambda: (packed(finding), packed(detail, IN_CELL)))
 
         def follow() -> tuple[Packed, Packed]:
-            verdict, following = attempt.judge(pair, own, own_sight, unpacked(found[0], found_like))
-            return packed((following.goes_on, verdict, found[0][: SUMMARY_SIZE - len(verdict)])), _steered(
-                following
-            )
+            verdict, following = attempt.judge(pair, ended, last_sight, unpacked(found[0], self.found[0]))
+            summary = found[0][: SUMMARY_SIZE - len(verdict)]
+            return packed((following.goes_on, verdict, summary)), _steered(following)
 
-        pair, own, last, own_sight = shape.run(unpack)
-        found = jax.lax.cond(own.is_probe, lambda: before, find)
+        pair, ended, last, last_sight = shape.run(unpack)
+        found = jax.lax.cond(ended.is_probe, lambda: before, find)
         return *shape.run(follow), found
 
-    vectors = map(as_packed, (steered_like, seen_like, sight_like))
-    yield native.compiler(
-        jax.jit(judge).trace(given, cells, *vectors, (as_packed(found_like), as_packed(detail_like, IN_CELL)))
-    )
+    def _look(self, vector: Packed) -> Look:
+        return unpacked(vector, self.look)[1]
 
 
 @jax.jit

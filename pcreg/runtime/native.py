@@ -35,11 +35,8 @@ _NEEDLESS_IN_ONE_FUNCTION = [
     "while-loop-trip-count-annotator",
 ]
 _EXTRA = "xla_backend_extra_options"
-_EXTRA_FIELDS = (
-    500,
-    3,
-    3,
-)  # of that map in XLA's messages: DebugOptions, ExecutableBuildOptions, CompileOptions
+# The way to that map in XLA's messages: DebugOptions, ExecutableBuildOptions and CompileOptions.
+_EXTRA_FIELDS = 500, 3, 3
 
 
 def _options(*passes: str) -> dict[str, Any]:
@@ -62,6 +59,7 @@ def as_one_function(work: Callable[..., Result], *arguments: Any) -> Result:
 
     function.__name__ = work.__name__
     results, (echo, *echoes) = jax.jit(function)(list(compress(traced.consts, is_used)))
+    # Tied to a result, the mark outlives JAX's removal of dead code.
     echo = set_xla_metadata(echo, xla_cpu_small_call="true", inlineable="false")
     results[-1], *_ = jax.lax.optimization_barrier((results[-1], echo, echoes))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

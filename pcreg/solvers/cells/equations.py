@@ -25,9 +25,7 @@ from pcreg.solvers.cells.rounds import (
 from pcreg.solvers.cells.weights import Loss, Observations, Texture, cauchy, motion_rows
 
 OBSERVED_FIELDS = 15
-Observed = Float[
-    Array, "15 slots"
-]  # each cell's observation, the variance of its loss, its region and its block
+Observed = Float[Array, "15 slots"]  # each cell's observation, its loss's variance, its region and block
 
 
 class Weighted(NamedTuple):

@@ -17,9 +17,7 @@ from pcreg.solvers.cells.rounds import Shape, columns, computed_once, numbers, r
 from pcreg.solvers.cells.squares import Square, sandwiched, whitener
 from pcreg.solvers.cells.state import Problem
 
-_PRIOR_FREEDOMS = (
-    4.0  # that the cells' own scatter counts for, so that two or three blocks cannot agree by luck
-)
+_PRIOR_FREEDOMS = 4.0  # that the cells' own scatter counts for, so that a few blocks cannot agree by luck
 _LEAST_FIRMNESS = 0.3  # residuals with no peak have none
 
 BlockNormals = Float[Array, "blocks 7 7"]

@@ -125,7 +125,8 @@ def match_all(candidates: list[Candidate], runner: Runner, options: Options, sta
     waiting = [(key, c) for key, c in zip(keys, candidates, strict=True) if not runner.is_done(key)]
     restore_copies([piece for _, c in waiting for side in c.pieces for piece in side], runner)
     batches = _batches(waiting, options)
-    task = partial(_match_batch, runner.workspace, options.device, options.precision)
+    has_every_core = len(batches) == 1 and not (options.workers or options.scheduler)
+    task = partial(_match_batch, runner.workspace, options.device, options.precision, has_every_core)
     runner.run(stage, [partial(task, batch) for batch in batches])
     found = (from_record(runner.workspace.finished(key, without="cells")) for key in keys)
     return [Link(*link) for link in zip(candidates, found, keys, strict=True)]
@@ -156,7 +157,7 @@ def _batches(waiting: list[tuple[str, Candidate]], options: Options) -> list[lis
 
 
 def _match_batch(
-    workspace: Workspace, device: str, precision: str, batch: list[tuple[str, Candidate]]
+    workspace: Workspace, device: str, precision: str, threads: bool, batch: list[tuple[str, Candidate]]
 ) -> None:
     engine = Engine.checked(device, precision)
 
@@ -175,7 +176,7 @@ def _match_batch(
         found = found.fetched()
         workspace.save(key, as_record(replace(found, information=information_without_slides(found))))
 
-    run((job(*entry) for entry in batch), engine, threads=False)
+    run((job(*entry) for entry in batch), engine, threads)
 
 
 def _windows(pair: Candidate) -> tuple[Float[np.ndarray, "2 2"] | None, Float[np.ndarray, "2 2"] | None]:
