@@ -15,7 +15,11 @@ def thinned(points: Points, count: int) -> Points:
     if len(points) > count:
         stride = len(points) / count
         jitter = np.resize(dice(), count) / 256
-        points = points.take(((np.arange(count) + jitter) * stride).astype(np.intp), 0, mode="clip")
+        rows = ((np.arange(count) + jitter) * stride).astype(np.intp)
+        is_new = np.append(True, rows[1:] > rows[:-1])[
+            :count
+        ]  # at a short stride, neighbours can share a row
+        points = points.take(rows if is_new.all() else rows[is_new], 0, mode="clip")
     finite = np.isfinite(points)
     return points if finite.all() else points[finite.all(1)]
 

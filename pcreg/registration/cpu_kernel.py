@@ -72,7 +72,7 @@ class _Kernel:
                     programs = Programs(*kept_together("register", partial(builds, self._shape), self._shape))
                     likes = programs.passes.out_info[2], programs.judge.out_info[2]
                     zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), likes)
-                    alone = _order(_WHOLE, True, MOST_POINTS)
+                    alone = _order(_WHOLE, True, MOST_POINTS + 1)
                     self._no_sight, self._nothing_found, self._alone = jax.device_put((*zeros, alone))
                 keep_to_the_end(programs)
                 self._programs.append(programs)

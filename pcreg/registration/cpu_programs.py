@@ -129,6 +129,7 @@ class _Source:
 
         def last_sight() -> Packed:
             last, part = unpacked(seen, self.seen), own_part()
+            last = last._replace(count=jnp.where(self._look(look).goes_on, 0, last.count))  # none will ask
             census = jax.tree.map(jnp.subtract, last.census, part.others)
             return packed((census, attempt.sight_of(last, used, part, shape))) + others
 

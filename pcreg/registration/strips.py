@@ -13,9 +13,9 @@ from pcreg.geometry.sampling import Points, thinned
 from pcreg.runtime.chunks import shared_spans
 from pcreg.runtime.cores import MOST_THREADS, side_by_side
 
-_FEWEST_IN_STRIP = 2**16  # points of both clouds; they take several times as long as a call does
-FEWEST_TO_CUT = 5 * _FEWEST_IN_STRIP  # in a pair; with fewer, two cores save no more than the cut costs
-FEWEST_TO_SHARE = 3 * _FEWEST_IN_STRIP // 2  # in a pass of such a pair
+_FEWEST_IN_STRIP = 2**17  # points of both clouds; they take ten times as long as a call does
+FEWEST_TO_CUT = 2**19  # in a pair; with fewer, two cores save less than the cut costs
+FEWEST_TO_SHARE = 100_000  # in a pass of such a pair
 _SAMPLE = 1024  # points that place the cuts
 _PIECE = 32768  # points that stay in the cache, and that BLAS takes on one thread
 
@@ -67,9 +67,11 @@ def _sorted(
     pieces = [cloud[span] for span in shared_spans(len(cloud), _PIECE, threads)]
 
     def rows_by_strip(piece: Points) -> list[Int[np.ndarray, " n"]]:
-        places = _places(piece, along)
-        strips = sum((places > cut).view(np.uint8) for cut in cuts)
-        return [np.flatnonzero(strips == strip) for strip in range(len(cuts) + 1)]
+        places, strips = _places(piece, along), np.zeros(len(piece), np.uint8)
+        for cut in cuts:
+            strips += (places > cut).view(np.uint8)
+        rows = strips.argsort(kind="stable")
+        return np.split(rows, strips.searchsorted(np.arange(1, len(cuts) + 1, dtype=np.uint8), sorter=rows))
 
     rows = side_by_side(rows_by_strip, pieces, threads)
     sizes = np.array([list(map(len, each)) for each in rows])

@@ -9,6 +9,7 @@ import pcreg
 from pcreg import PcregWarning, Status
 from pcreg.demo import simulate
 from pcreg.demo.simulate import moved, true_error
+from pcreg.geometry.sampling import thinned
 from pcreg.registration import cpu_kernel, driver
 from pcreg.registration.strips import Strips, strip_count
 
@@ -50,7 +51,7 @@ def shared(monkeypatch):
     return counts, threads
 
 
-@pytest.mark.parametrize("counts", [(200_000, 150_000), (60, 400_000), (700_001, 33_333)])
+@pytest.mark.parametrize("counts", [(300_000, 250_000), (60, 600_000), (1_100_001, 33_333)])
 def test_a_cut_keeps_every_point_and_puts_both_clouds_in_the_same_strips(counts):
     random, counts = np.random.default_rng(0), np.array(counts)
     points = random.normal(0, [50, 20, 3], (counts.sum(), 3))
@@ -81,14 +82,14 @@ def test_the_answer_is_the_same_on_any_number_of_cores_and_in_a_batch(monkeypatc
         assert np.array_equal(alone.transform.matrix, batch[0].transform.matrix)
         assert np.array_equal(alone.covariance, batch[0].covariance)
         assert (len(shared[1]) > 1) == (threads > 1)
-    assert max(shared[0]) == 8
+    assert max(shared[0]) == 4
 
 
 @pytest.mark.parametrize(
     ("scene", "metres", "counts"),
     [
         (town, 3, (300_000, 300_000)),
-        (town, 0.5, (70_000, 340_000)),
+        (town, 0.5, (100_000, 480_000)),
         (hall, 0.1, (300_000, 300_000)),
     ],
 )
@@ -115,8 +116,16 @@ def test_ground_that_moved_is_found_across_the_strips(shared):
     assert result.changed_at(source[east < 190][::99]).mean() < 0.1
 
 
+@pytest.mark.parametrize("stride", [1.05, 1.3, 2, 50])
+def test_thinning_takes_no_point_twice(stride):
+    """Or the pair would be matched again, as one with repeated points."""
+    points = np.random.default_rng(0).random((round(4000 * stride), 3))
+    kept = thinned(points, 4000)
+    assert 3300 < len(kept) == len(np.unique(kept, axis=0)) <= 4000
+
+
 def test_other_land_is_refused_in_strips_too(shared):
     random = np.random.default_rng(3)
     with pytest.warns(PcregWarning):
-        result = pcreg.register(simulate.sample(5, [0, 0], [300, 250], 2.5, random), town(random, 190_000))
+        result = pcreg.register(simulate.sample(5, [0, 0], [300, 250], 3.6, random), town(random, 270_000))
     assert shared[0] and result.status > Status.PARTIAL
