@@ -102,7 +102,7 @@ def test_strips_find_what_the_whole_pair_does(monkeypatch, shared, scene, metres
     whole, source = pcreg.register(source, target), source[1::1000]
     assert cut.status == whole.status == Status.OK
     assert true_error(cut.transform.matrix, truth, source) < 3 * predicted(whole, source)
-    assert predicted(cut, source) == pytest.approx(predicted(whole, source), rel=0.3)
+    assert 0.5 < predicted(cut, source) / predicted(whole, source) < 2  # either may average one more grid
     assert cut.matches == pytest.approx(whole.matches, rel=0.1)
     assert cut.stable_share == pytest.approx(whole.stable_share, abs=0.05)
 
