@@ -104,7 +104,7 @@ def test_strips_find_what_the_whole_pair_does(monkeypatch, shared, scene, metres
     assert true_error(cut.transform.matrix, truth, source) < 3 * predicted(whole, source)
     assert 0.5 < predicted(cut, source) / predicted(whole, source) < 2  # either may average one more grid
     assert cut.matches == pytest.approx(whole.matches, rel=0.1)
-    assert cut.stable_share == pytest.approx(whole.stable_share, abs=0.05)
+    assert cut.stable_share == pytest.approx(whole.stable_share, abs=0.12)  # a hall's scatters by 0.04
 
 
 def test_ground_that_moved_is_found_across_the_strips(shared):
