@@ -16,10 +16,8 @@ def thinned(points: Points, count: int) -> Points:
         stride = len(points) / count
         jitter = np.resize(dice(), count) / 256
         rows = ((np.arange(count) + jitter) * stride).astype(np.intp)
-        is_new = np.append(True, rows[1:] > rows[:-1])[
-            :count
-        ]  # at a short stride, neighbours can share a row
-        points = points.take(rows if is_new.all() else rows[is_new], 0, mode="clip")
+        is_new = np.diff(rows, prepend=-1) > 0  # at a short stride, neighbours can share a row
+        points = points.take(rows[is_new], 0, mode="clip")
     finite = np.isfinite(points)
     return points if finite.all() else points[finite.all(1)]
 

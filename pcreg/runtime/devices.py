@@ -19,8 +19,7 @@ ALIGNMENT = 64  # bytes; JAX copies a NumPy array that starts anywhere else
 # For kernels that pcreg's own threads call side by side. XLA's threads would only wait for each other.
 ONE_THREAD: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # XLA refuses an option that it has dropped, so these are given only to the versions known to have them.
-IS_KNOWN_XLA = jax.__version_info__ <= (0, 12, 1)
-if IS_KNOWN_XLA:
+if jax.__version_info__ <= (0, 12, 1):
     ONE_THREAD["xla_cpu_prefer_vector_width"] = 512
     ONE_THREAD["xla_cpu_parallel_codegen_split_count"] = 2 * cores()  # each part costs a copy of the whole
 OLDER_EMITTER = dict(ONE_THREAD)
